@@ -1,0 +1,127 @@
+//! The log's directory: its manifest, the names of its segments, and the lock on it.
+
+use std::fs::{File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::batch::FORMAT_VERSION;
+use crate::disk::Disk;
+use crate::error::{AtPath, Error};
+use crate::position::{LogId, Position, ShardNumber};
+
+const MANIFEST: &str = "manifest";
+
+/// A handle on a log directory. It holds no file open.
+#[derive(Clone)]
+pub struct Log {
+    pub(crate) disk: Arc<dyn Disk>,
+    root: PathBuf,
+    id: LogId,
+    shard_count: u16,
+}
+
+impl Log {
+    /// Opens the log at `root`, or returns `None` where none was ever written.
+    pub fn open(disk: Arc<dyn Disk>, root: &Path) -> Result<Option<Self>, Error> {
+        let path = root.join(MANIFEST);
+        let file = match disk.open(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                let names = disk.list(root).unwrap_or_default();
+                let filled = |name: &String| disk.list(&root.join(name)).is_ok_and(|files| !files.is_empty());
+                return match names.iter().any(|name| name.starts_with("shard-") && filled(name)) {
+                    true => Err(unusable(root, "it has segments but no manifest; restore that file".into())),
+                    false => Ok(None),
+                };
+            }
+            other => other.at(&path)?,
+        };
+        let mut text = [0; 256];
+        let length = file.read_at(&mut text, 0).at(&path)?;
+        let (id, shard_count) =
+            parse_manifest(&String::from_utf8_lossy(&text[..length])).map_err(|why| unusable(&path, why))?;
+        Ok(Some(Self { disk, root: root.to_owned(), id, shard_count }))
+    }
+
+    /// Makes an empty log. The manifest comes last, so an interrupted creation can be repeated.
+    pub fn create(disk: Arc<dyn Disk>, root: &Path, id: LogId, shard_count: u16) -> Result<Self, Error> {
+        let log = Self { disk, root: root.to_owned(), id, shard_count };
+        log.disk.create_directory(root).at(root)?;
+        for shard in log.shards() {
+            let directory = log.shard_directory(shard);
+            log.disk.create_directory(&directory).at(&directory)?;
+        }
+        let id = u128::from_be_bytes(id.0);
+        let manifest = format!("format={FORMAT_VERSION}\nid={id:032x}\nshards={shard_count}\n");
+        let path = root.join(MANIFEST);
+        log.disk.install(&path, manifest.as_bytes()).at(&path)?;
+        Ok(log)
+    }
+
+    pub fn id(&self) -> LogId {
+        self.id
+    }
+
+    pub fn shard_count(&self) -> u16 {
+        self.shard_count
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = ShardNumber> + use<> {
+        (0..self.shard_count).map(ShardNumber)
+    }
+
+    pub fn shard_directory(&self, shard: ShardNumber) -> PathBuf {
+        self.root.join(format!("shard-{:04}", shard.0))
+    }
+
+    /// A segment is named for the position of its first byte.
+    pub fn segment_path(&self, shard: ShardNumber, start: Position) -> PathBuf {
+        self.shard_directory(shard).join(format!("{:020}.seg", start.0))
+    }
+
+    /// The starts of a shard's segments, in order.
+    pub fn segments(&self, shard: ShardNumber) -> Result<Vec<Position>, Error> {
+        let directory = self.shard_directory(shard);
+        let names = self.disk.list(&directory).at(&directory)?;
+        let start = |name: &String| name.strip_suffix(".seg")?.parse().ok().map(Position);
+        let mut starts: Vec<Position> = names.iter().filter_map(start).collect();
+        starts.sort_unstable();
+        Ok(starts)
+    }
+}
+
+/// Keeps other brokers out of a directory. The kernel releases it however the process ends.
+pub struct DirectoryLock {
+    _directory: File,
+}
+
+impl DirectoryLock {
+    /// Locks the directory itself: unlike a lock file, it cannot be deleted under a running broker.
+    pub fn acquire(path: &Path) -> Result<Self, Error> {
+        let directory = File::open(path).at(path)?;
+        match directory.try_lock() {
+            Ok(()) => Ok(Self { _directory: directory }),
+            Err(TryLockError::WouldBlock) => Err(Error::Locked { path: path.to_owned() }),
+            Err(TryLockError::Error(error)) => Err(error).at(path),
+        }
+    }
+}
+
+fn parse_manifest(text: &str) -> Result<(LogId, u16), String> {
+    let field = |name: &str| {
+        let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('='));
+        value.ok_or_else(|| format!("it has no `{name}` line"))
+    };
+    let format = field("format")?;
+    if format.parse() != Ok(FORMAT_VERSION) {
+        return Err(format!("it has format {format:?}, and this release reads format {FORMAT_VERSION}"));
+    }
+    let id = u128::from_str_radix(field("id")?, 16).map_err(|_| "its id is not hexadecimal")?;
+    let shards =
+        field("shards")?.parse().ok().filter(|&count| count > 0).ok_or("its shard count is wrong")?;
+    Ok((LogId(id.to_be_bytes()), shards))
+}
+
+fn unusable(path: &Path, reason: String) -> Error {
+    Error::Unusable { path: path.to_owned(), reason }
+}

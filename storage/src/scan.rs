@@ -1,0 +1,140 @@
+//! Reads a shard's batches in order, checking each against the one before it.
+
+use crate::batch::{self, Batch, Hash, Header, SECTOR_BYTES};
+use crate::error::{Error, Flaw};
+use crate::log::Log;
+use crate::position::{Position, ShardNumber};
+use crate::reader::Reader;
+
+const READ_AHEAD_BYTES: usize = 256 * 1024;
+
+pub struct Scan {
+    pub(crate) reader: Reader,
+    position: Position,
+    /// What the next batch must carry. Unknown at first, where a scan starts in the middle.
+    pub(crate) expected: Option<(u64, Hash)>,
+    pub(crate) closed_cleanly: bool,
+}
+
+/// What follows the last good batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tail {
+    /// Nothing, or the zeros of reserved space.
+    Empty,
+    /// Part of one write, which ends at this position.
+    Torn(Position),
+    /// A batch that a running broker wrote since the scan last looked.
+    Grown,
+}
+
+impl Scan {
+    pub fn new(log: &Log, shard: ShardNumber) -> Result<Self, Error> {
+        Ok(Self { expected: Some((0, Hash::default())), ..Self::from(log, shard, Position(0))? })
+    }
+
+    /// Starts at the batch at `position`, and takes its place in the chain on trust.
+    pub fn from(log: &Log, shard: ShardNumber, position: Position) -> Result<Self, Error> {
+        let mut reader = Reader::new(log, shard);
+        reader.refresh()?;
+        Ok(Self { reader, position, expected: None, closed_cleanly: false })
+    }
+
+    /// Where the next batch starts.
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// Moves to the batch at `position`, as [`Self::from`] does.
+    pub fn seek(&mut self, position: Position) {
+        if position != self.position {
+            (self.position, self.expected) = (position, None);
+        }
+    }
+
+    /// The next batch, or `None` where there is no complete one. [`Self::tail`] then tells why.
+    pub fn next_batch(&mut self) -> Result<Option<Batch<'_>>, Error> {
+        let position = self.position;
+        let header = match self.header_at(position)? {
+            Ok(header) => header,
+            Err(Flaw::NoBatch | Flaw::Truncated | Flaw::Checksum) => return Ok(None),
+            // The checksum holds, so no torn write explains this.
+            Err(flaw) => return Err(self.reader.damage(position, flaw)),
+        };
+        let (sequence, previous) = self.expected.unwrap_or((header.sequence, header.previous));
+        if header.position != position || header.sequence != sequence {
+            return Err(self.reader.damage(position, Flaw::Misplaced));
+        }
+        if header.previous != previous {
+            return Err(self.reader.damage(position, Flaw::Chain));
+        }
+        let batch = Batch { header, bytes: self.reader.bytes(position, header.total_bytes as usize, 0)? };
+        self.position = batch.end();
+        self.expected = Some((sequence + 1, batch.hash()));
+        self.closed_cleanly = header.closes_log;
+        Ok(Some(batch))
+    }
+
+    /// Makes [`Self::next_batch`] see what a running broker has written meanwhile.
+    pub fn refresh(&mut self) -> Result<(), Error> {
+        self.reader.refresh()
+    }
+
+    /// Tells the end of the log from damage, after [`Self::next_batch`] has returned `None`.
+    ///
+    /// A writer starts a batch or a segment only when all before it is synced. So bad bytes with either
+    /// of them after it were once good, and bad bytes with neither were never confirmed.
+    pub fn tail(&mut self) -> Result<Tail, Error> {
+        let position = self.position;
+        self.reader.refresh()?;
+        let mut followed = self.reader.segments.last().is_some_and(|&last| last > position);
+        let (mut cursor, mut used_end) = (position, position);
+        while !followed {
+            let sector = self.reader.bytes(cursor, SECTOR_BYTES, READ_AHEAD_BYTES)?;
+            if sector.is_empty() {
+                break;
+            }
+            if sector.iter().any(|&byte| byte != 0) {
+                used_end = cursor + sector.len();
+                followed = cursor > position && self.header_at(cursor)?.is_ok();
+            }
+            cursor = cursor + SECTOR_BYTES;
+        }
+        // A running broker may have completed the batch in question before it wrote what follows.
+        self.reader.refresh()?;
+        match self.header_at(position)? {
+            Ok(_) => Ok(Tail::Grown),
+            Err(Flaw::NoBatch) if followed && self.ends_segment(position)? => {
+                Err(self.reader.damage(position, Flaw::Gap))
+            }
+            Err(flaw) if followed => Err(self.reader.damage(position, flaw)),
+            Err(_) if used_end > position => Ok(Tail::Torn(used_end)),
+            Err(_) => Ok(Tail::Empty),
+        }
+    }
+
+    /// The error for a batch that must be at the scan's position and is not.
+    pub fn missing(&self) -> Error {
+        self.reader.damage(self.position, Flaw::Checksum)
+    }
+
+    fn ends_segment(&mut self, position: Position) -> Result<bool, Error> {
+        Ok(self.reader.bytes(position, 1, 0)?.is_empty())
+    }
+
+    /// The header of the batch at `position`, if the whole batch is sound and belongs to this shard.
+    fn header_at(&mut self, position: Position) -> Result<Result<Header, Flaw>, Error> {
+        let header =
+            match Header::parse(self.reader.bytes(position, batch::HEADER_BYTES, READ_AHEAD_BYTES)?) {
+                Ok(header) => header,
+                Err(flaw) => return Ok(Err(flaw)),
+            };
+        let ours = header.log == self.reader.log.id()
+            && header.shard == self.reader.shard
+            && header.shard_count == self.reader.log.shard_count();
+        let bytes = self.reader.bytes(position, header.total_bytes as usize, READ_AHEAD_BYTES)?;
+        if bytes.len() < header.total_bytes as usize {
+            return Ok(Err(Flaw::Truncated));
+        }
+        Ok(Batch::check(header, bytes).and(if ours { Ok(header) } else { Err(Flaw::Foreign) }))
+    }
+}

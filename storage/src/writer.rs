@@ -1,0 +1,225 @@
+//! Group commit for one shard. It does no I/O: it hands out one write at a time, and is told when
+//! that write is durable. Meanwhile the next batch fills.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::batch::{Batch, HEADER_BYTES, Hash, Header, SECTOR_BYTES};
+use crate::error::{AtPath, Error};
+use crate::log::Log;
+use crate::position::{LogId, Position, ShardNumber};
+use crate::record::{self, Payload, RecordType};
+
+#[derive(Clone, Copy, Debug)]
+pub struct WriterOptions {
+    /// A segment takes no further batch once it is this large.
+    pub segment_bytes: u64,
+    /// Batches are padded to a multiple of this, itself a multiple of 512.
+    pub block_bytes: usize,
+    /// How much of the log's end stays in memory after it is durable.
+    pub cache_bytes: usize,
+}
+
+/// One sealed batch and where it goes. It is durable once its bytes and its segment's name are synced.
+#[derive(Clone, Debug)]
+pub struct Write {
+    pub shard: ShardNumber,
+    pub segment: Position,
+    pub offset: u64,
+    pub bytes: Bytes,
+    /// Nothing follows this batch until the next start.
+    pub closes_log: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Appended {
+    pub position: Position,
+    pub size: usize,
+}
+
+pub struct Writer {
+    log: LogId,
+    shard: ShardNumber,
+    shard_count: u16,
+    options: WriterOptions,
+    segment: Position,
+    /// The open batch: empty, or room for a header and then records.
+    open: Vec<u8>,
+    open_start: Position,
+    sequence: u64,
+    previous: Hash,
+    /// The latest sealed batches, in order. The last `unsynced` of them are not durable yet.
+    recent: VecDeque<Write>,
+    recent_bytes: usize,
+    unsynced: usize,
+    writing: bool,
+}
+
+impl Writer {
+    pub(crate) fn resume(
+        log: &Log,
+        shard: ShardNumber,
+        options: WriterOptions,
+        segment: Position,
+        end: Position,
+        (sequence, previous): (u64, Hash),
+    ) -> Self {
+        assert!(options.block_bytes > 0 && options.block_bytes.is_multiple_of(SECTOR_BYTES));
+        // The log may come from a disk with smaller blocks. A new segment starts aligned.
+        let aligned = (end - segment).is_multiple_of(options.block_bytes as u64);
+        Self {
+            log: log.id(),
+            shard,
+            shard_count: log.shard_count(),
+            options,
+            segment: if aligned { segment } else { end },
+            open: Vec::new(),
+            open_start: end,
+            sequence,
+            previous,
+            recent: VecDeque::new(),
+            recent_bytes: 0,
+            unsynced: 0,
+            writing: false,
+        }
+    }
+
+    /// Adds a record to the open batch. `fields` appends the record's fields to the buffer it is given.
+    pub fn append(
+        &mut self,
+        record_type: RecordType,
+        at_micros: u64,
+        fields: impl FnOnce(&mut Vec<u8>),
+        payload: Option<Payload<'_>>,
+    ) -> Appended {
+        if self.open.is_empty() {
+            let last_size = self.recent.back().map_or(0, |write| write.bytes.len());
+            self.open.reserve(last_size.clamp(SECTOR_BYTES, 1 << 20));
+            self.open.resize(HEADER_BYTES, 0);
+        }
+        let start = self.open.len();
+        let position = self.open_start + start;
+        record::encode(&mut self.open, (self.log, position), record_type, at_micros, fields, payload);
+        Appended { position, size: self.open.len() - start }
+    }
+
+    /// Closes the open batch, if it has records, and returns its bytes. A batch survives a crash whole
+    /// or not at all.
+    pub fn seal(&mut self) -> Option<Bytes> {
+        (!self.open.is_empty()).then(|| self.seal_as(false))
+    }
+
+    /// Seals the mark of a clean shutdown, in a batch of its own: rot in the last real batch then has a
+    /// valid batch after it, and cannot pass for a torn write.
+    pub fn close(&mut self) {
+        assert!(self.open.is_empty(), "the open batch is sealed first");
+        self.open.resize(HEADER_BYTES, 0);
+        self.seal_as(true);
+    }
+
+    /// The next batch to write, unless one is being written.
+    pub fn poll_write(&mut self) -> Option<Write> {
+        if self.writing || self.unsynced == 0 {
+            return None;
+        }
+        self.writing = true;
+        Some(self.recent[self.recent.len() - self.unsynced].clone())
+    }
+
+    /// The batch from [`Self::poll_write`] is durable. After a failed write this is never called.
+    pub fn handle_synced(&mut self) {
+        assert!(self.writing, "only a write that was handed out can be synced");
+        self.writing = false;
+        self.unsynced -= 1;
+        while self.recent_bytes > self.options.cache_bytes && self.recent.len() > self.unsynced {
+            self.recent_bytes -= self.recent.pop_front().map_or(0, |write| write.bytes.len());
+        }
+    }
+
+    /// Everything before this position is on disk.
+    pub fn durable(&self) -> Position {
+        self.recent.get(self.recent.len() - self.unsynced).map_or(self.open_start, Write::position)
+    }
+
+    /// Where the open batch starts.
+    pub fn sealed_end(&self) -> Position {
+        self.open_start
+    }
+
+    pub fn open_bytes(&self) -> &[u8] {
+        &self.open
+    }
+
+    /// Whether every sealed batch is durable.
+    pub fn is_synced(&self) -> bool {
+        self.unsynced == 0
+    }
+
+    /// Where a record is in the open batch, if it is there.
+    pub fn open_range(&self, position: Position, size: usize) -> Option<Range<usize>> {
+        let start = position.0.checked_sub(self.open_start.0)? as usize;
+        Some(start..start + size)
+    }
+
+    /// A sealed record, if it is still in memory. One that is not is durable.
+    pub fn recent(&self, position: Position, size: usize) -> Option<Bytes> {
+        let index = self.recent.partition_point(|write| write.position() <= position).checked_sub(1)?;
+        let write = &self.recent[index];
+        let start = (position - write.position()) as usize;
+        (start + size <= write.bytes.len()).then(|| write.bytes.slice(start..start + size))
+    }
+
+    fn seal_as(&mut self, closes_log: bool) -> Bytes {
+        let mut bytes = std::mem::take(&mut self.open);
+        let records_bytes = bytes.len() - HEADER_BYTES;
+        bytes.resize(bytes.len().next_multiple_of(self.options.block_bytes), 0);
+        if bytes.capacity() > 2 * bytes.len() {
+            bytes.shrink_to_fit();
+        }
+        let header = Header {
+            closes_log,
+            shard: self.shard,
+            shard_count: self.shard_count,
+            log: self.log,
+            term: 0,
+            sequence: self.sequence,
+            position: self.open_start,
+            records_bytes: records_bytes as u32,
+            total_bytes: u32::try_from(bytes.len()).expect("the caller seals long before 4 GiB"),
+            previous: self.previous,
+        };
+        header.seal(&mut bytes);
+        self.previous = Batch { header, bytes: &bytes }.hash();
+        self.sequence += 1;
+        if self.open_start - self.segment >= self.options.segment_bytes {
+            self.segment = self.open_start;
+        }
+        let bytes = Bytes::from(bytes);
+        let (shard, segment, offset) = (self.shard, self.segment, self.open_start - self.segment);
+        self.recent.push_back(Write { shard, segment, offset, bytes: bytes.clone(), closes_log });
+        self.recent_bytes += bytes.len();
+        self.unsynced += 1;
+        self.open_start = self.open_start + bytes.len();
+        bytes
+    }
+}
+
+impl Write {
+    pub fn position(&self) -> Position {
+        Position(self.segment.0 + self.offset)
+    }
+
+    /// Makes the batch durable with blocking calls.
+    pub fn perform(&self, log: &Log) -> Result<(), Error> {
+        let path = log.segment_path(self.shard, self.segment);
+        let file = log.disk.open_writable(&path).at(&path)?;
+        file.write_at(&self.bytes, self.offset).and_then(|()| file.sync()).at(&path)?;
+        if self.offset == 0 {
+            let directory = log.shard_directory(self.shard);
+            log.disk.sync_directory(&directory).at(&directory)?;
+        }
+        Ok(())
+    }
+}
