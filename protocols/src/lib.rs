@@ -1,1 +1,27 @@
+//! Tillwire's codecs and dialects, as state machines that know no socket, clock or file.
+//!
+//! A [`Connection`] takes bytes and [`Notice`](model::Notice)s, and gives bytes and, through its
+//! [`Host`], commands. The Rust items here serve the `broker` binary and are not a supported interface.
+#![doc(hidden)]
 
+pub mod backend;
+mod connection;
+mod context;
+mod dialect;
+pub mod echo;
+mod host;
+pub mod http;
+pub mod json;
+pub mod model;
+pub mod relay;
+mod session;
+pub mod stomp;
+mod stream;
+mod unsettled;
+mod websocket;
+mod wire;
+
+pub use connection::{Connection, Interest};
+pub use context::Context;
+pub use host::{Host, Limits, Router};
+pub use session::Identity;

@@ -1,0 +1,62 @@
+//! The shape of a protocol that runs over a WebSocket or a plain stream.
+
+use std::time::Duration;
+
+use crate::context::Context;
+use crate::host::Limits;
+use crate::model::{Message, Outcome, ShardIndex, SubscriptionNumber, Tick};
+use crate::session::{Ending, Mark};
+use crate::websocket::Opcode;
+
+/// Turns frames into commands, and their effects into frames.
+///
+/// Once the session is ending, a dialect gets only the outcomes that it has already asked for.
+pub trait Dialect {
+    /// The protocol's name in the log.
+    fn name(&self) -> &'static str;
+
+    fn open(&mut self, _cx: &mut Context<'_>) {}
+
+    /// A WebSocket message, or the next bytes of a plain stream.
+    fn handle_message(&mut self, cx: &mut Context<'_>, opcode: Opcode, bytes: &[u8]);
+
+    /// Outcomes come in the order of [`Context::ask`], whichever shards gave them.
+    fn handle_outcome(&mut self, _cx: &mut Context<'_>, _outcome: Outcome) {}
+
+    fn handle_delivery(&mut self, _cx: &mut Context<'_>, _to: SubscriptionNumber, _message: &Message<'_>) {}
+
+    fn handle_available(&mut self, _cx: &mut Context<'_>, _to: SubscriptionNumber, _shard: ShardIndex) {}
+
+    /// The socket has taken a delivery that was marked with [`Context::mark`].
+    fn handle_written(&mut self, _cx: &mut Context<'_>, _mark: Mark) {}
+
+    /// Something in the tenant's registry has changed.
+    fn handle_registry_change(&mut self, _cx: &mut Context<'_>) {}
+
+    fn handle_timeout(&mut self, _cx: &mut Context<'_>) {}
+
+    /// Goes on with work that waited. It follows each round of outcomes and writes.
+    fn resume(&mut self, _cx: &mut Context<'_>) {}
+
+    /// While this holds, the dialect is given no message.
+    fn is_busy(&self) -> bool {
+        false
+    }
+
+    fn deadline(&self, cx: &Context<'_>) -> Tick;
+
+    /// The size of the largest WebSocket message.
+    fn max_message_bytes(&self, limits: &Limits) -> usize {
+        limits.max_message_bytes
+    }
+
+    /// How long the socket may take nothing.
+    fn write_timeout(&self, limits: &Limits) -> Duration {
+        limits.write_timeout
+    }
+
+    /// Adds the protocol's own last words to an ending that the broker or the transport decided on.
+    fn explain(&self, _cx: &Context<'_>, ending: Ending) -> Ending {
+        ending
+    }
+}

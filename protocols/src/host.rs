@@ -1,0 +1,57 @@
+//! What a connection needs from the core that runs it.
+
+use std::time::Duration;
+
+use crate::context::Context;
+use crate::http::{Request, Step};
+use crate::model::{Fingerprint, Order, Registry, ShardIndex, Tick, Timestamp};
+
+pub type Router = fn(&mut Context<'_>, &Request<'_>) -> Step;
+
+pub trait Host {
+    fn now(&self) -> Tick;
+    fn wall(&self) -> Timestamp;
+    fn limits(&self) -> &Limits;
+    /// The durable registry.
+    fn registry(&self) -> &Registry;
+    fn shard_count(&self) -> u16;
+    fn router(&self) -> Router;
+    /// Hands an order to a shard. One connection's orders reach one shard in this sequence.
+    fn submit(&mut self, shard: ShardIndex, order: Order<'_>);
+    /// A keyed hash of `parts`, which keeps their boundaries.
+    fn fingerprint(&self, parts: &[&[u8]]) -> Fingerprint;
+    /// Encrypts what the log must keep and not show.
+    fn seal(&mut self, plain: &[u8]) -> Vec<u8>;
+    fn unseal(&self, sealed: &[u8]) -> Option<Vec<u8>>;
+    /// Fills `bytes` unpredictably.
+    fn random(&mut self, bytes: &mut [u8]);
+    fn is_admin_token(&self, token: &str) -> bool;
+}
+
+/// The settings that connections obey. `docs/configuration.md` describes each.
+#[derive(Clone, Debug, Default)]
+pub struct Limits {
+    pub max_message_bytes: usize,
+    pub max_unwritten_bytes: usize,
+    pub write_timeout: Duration,
+    pub linger: Duration,
+    pub auth_timeout: Duration,
+    pub http_idle_timeout: Duration,
+    pub http_max_batch: usize,
+    pub max_wait: Duration,
+    pub default_lease: Duration,
+    pub max_lease: Duration,
+    pub prefetch: u32,
+    pub stomp_min_heartbeat: Duration,
+    pub stomp_ack_timeout: Duration,
+    pub stomp_max_subscriptions: usize,
+    pub stomp_max_transaction_bytes: usize,
+    pub relay_ping_interval: Duration,
+    pub relay_pong_timeout: Duration,
+    pub relay_read_timeout: Duration,
+    pub relay_write_timeout: Duration,
+    pub relay_ack_timeout: Duration,
+    pub relay_lease: Duration,
+    pub relay_max_settings_bytes: usize,
+    pub echo: bool,
+}

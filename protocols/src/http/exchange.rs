@@ -1,0 +1,230 @@
+//! The HTTP side of a connection: one request at a time, answered in order.
+
+use std::borrow::Cow;
+
+use httparse::EMPTY_HEADER;
+
+use super::body::Body;
+use super::request::{Framing, MAX_HEADERS, Request};
+use super::response::{Manner, Problem, Response};
+use super::step::Step;
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::model::{Command, MessageId, Notice, Scope, Tick, Verdict};
+use crate::session::Identity;
+use crate::stream::ENVELOPE_BYTES;
+
+pub(crate) struct Exchange {
+    state: State,
+    manner: Manner,
+    /// When the wait for the present request's head began.
+    since: Tick,
+    /// The messages in the unwritten response that no ack will follow.
+    carried: Option<(String, Vec<MessageId>)>,
+    is_closing: bool,
+}
+
+enum State {
+    Head,
+    Body { head: Vec<u8>, body: Body },
+    Answering(Step),
+    Over,
+}
+
+pub(crate) enum Turn {
+    Used(usize),
+    Upgraded(usize, Box<dyn Dialect>),
+}
+
+impl Exchange {
+    pub fn new(now: Tick) -> Self {
+        Self { state: State::Head, manner: Manner::default(), since: now, carried: None, is_closing: false }
+    }
+
+    /// The next request waits until the last response is on its way.
+    pub fn is_paused(&self, cx: &Context<'_>) -> bool {
+        matches!(self.state, State::Answering(_))
+            || self.carried.is_some()
+            || cx.wire.unwritten().len() > ENVELOPE_BYTES
+    }
+
+    pub fn is_over(&self) -> bool {
+        matches!(self.state, State::Over) && self.carried.is_none()
+    }
+
+    /// Answers what can be answered, reads what can be read, and says how much of `input` that took.
+    pub fn consume(&mut self, cx: &mut Context<'_>, input: &[u8]) -> Turn {
+        let mut used = 0;
+        loop {
+            if let Some(dialect) = self.answer(cx) {
+                return Turn::Upgraded(used, dialect);
+            }
+            if matches!(self.state, State::Over) {
+                return Turn::Used(input.len());
+            }
+            if self.is_paused(cx) || used == input.len() {
+                return Turn::Used(used);
+            }
+            match self.read(cx, &input[used..]) {
+                Ok(0) => return Turn::Used(used),
+                Ok(size) => used += size,
+                Err(problem) => self.give_up(cx, problem),
+            }
+        }
+    }
+
+    pub fn handle_notice(&mut self, cx: &mut Context<'_>, notice: Notice<'_>) {
+        match (notice, &mut self.state) {
+            (Notice::Done(ticket, outcome), _) => cx.session.record_outcome(ticket, outcome),
+            (Notice::Deliver(_, message), State::Answering(Step::Gather(gather))) => {
+                gather.handle_delivery(&message)
+            }
+            (Notice::Available(subscription, shard), State::Answering(Step::Gather(gather))) => {
+                gather.handle_available(subscription, shard);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn handle_written(&mut self, cx: &mut Context<'_>) {
+        if let Some((address, ids)) = self.carried.take_if(|_| cx.wire.unwritten().is_empty()) {
+            for (shard, ids) in cx.by_shard(ids) {
+                let (ids, scope) = (Cow::Owned(ids), Scope::Only(&address));
+                cx.tell(shard, Command::Settle { ids, verdict: Verdict::Written, scope });
+            }
+        }
+    }
+
+    /// The response will never be written, so its messages stay leased.
+    pub fn handle_write_failure(&mut self) {
+        self.carried = None;
+        self.is_closing = true;
+    }
+
+    pub fn handle_registry_change(&mut self, cx: &mut Context<'_>) {
+        if let State::Answering(Step::Gather(gather)) = &mut self.state
+            && cx.identity().is_revoked(cx.host.registry())
+        {
+            gather.fail(Problem::new(401, "the key was revoked"));
+        }
+    }
+
+    /// Ends a long poll with what it has.
+    pub fn stop_waiting(&mut self) {
+        if let State::Answering(Step::Gather(gather)) = &mut self.state {
+            gather.deadline = Tick::default();
+        }
+    }
+
+    /// Finishes the request in hand, and takes no other.
+    pub fn close_soon(&mut self) {
+        self.stop_waiting();
+        self.is_closing = true;
+        if matches!(self.state, State::Head) {
+            self.state = State::Over;
+        }
+    }
+
+    pub fn deadline(&self, cx: &Context<'_>) -> Tick {
+        let idle = cx.host.limits().http_idle_timeout;
+        match &self.state {
+            State::Head if cx.wire.unwritten().is_empty() => self.since.max(cx.session.spoke_at) + idle,
+            State::Body { .. } => cx.session.heard_at + idle,
+            State::Answering(Step::Gather(gather)) if cx.session.open_tickets() == 0 => gather.deadline,
+            _ => Tick::NEVER,
+        }
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
+        match self.state {
+            State::Head => self.state = State::Over,
+            State::Body { .. } => self.give_up(cx, Problem::new(408, "the body did not arrive in time")),
+            State::Answering(_) | State::Over => {}
+        }
+    }
+
+    fn read(&mut self, cx: &mut Context<'_>, input: &[u8]) -> Result<usize, Problem> {
+        let mut headers = [EMPTY_HEADER; MAX_HEADERS];
+        if let State::Body { head, body } = &mut self.state {
+            let used = body.consume(input)?;
+            if body.is_complete() {
+                let (head, body) = (std::mem::take(head), std::mem::take(&mut body.bytes));
+                let mut headers = [EMPTY_HEADER; MAX_HEADERS];
+                let (request, _) =
+                    Request::parse(&head, &mut headers)?.expect("this head was complete before");
+                self.route(cx, request, &body);
+            }
+            return Ok(used);
+        }
+        self.manner = Manner::default();
+        let Some((request, size)) = Request::parse(input, &mut headers)? else { return Ok(0) };
+        self.manner = Manner {
+            keeps_alive: request.keeps_alive(),
+            omits_body: request.method == "HEAD",
+            is_http_1_0: request.is_http_1_0,
+        };
+        let max_bytes = cx.host.limits().max_message_bytes + ENVELOPE_BYTES;
+        let (framing, expects_continue) = (request.framing(max_bytes)?, request.expects_continue()?);
+        if let Framing::Length(length) = framing
+            && let Some(body) = input.get(size..size + length)
+        {
+            self.route(cx, request, body);
+            return Ok(size + length);
+        }
+        if expects_continue {
+            cx.wire.raw().extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
+        }
+        self.state = State::Body { head: input[..size].to_vec(), body: Body::new(framing, max_bytes) };
+        Ok(size)
+    }
+
+    fn route<'a>(&mut self, cx: &mut Context<'_>, mut request: Request<'a>, body: &'a [u8]) {
+        request.body = body;
+        cx.identify(Identity::default());
+        cx.serve("http", "");
+        self.state = State::Answering(cx.host.router()(cx, &request));
+    }
+
+    /// Runs the route as far as the outcomes allow.
+    fn answer(&mut self, cx: &mut Context<'_>) -> Option<Box<dyn Dialect>> {
+        while matches!(self.state, State::Answering(_)) {
+            let outcomes = cx.session.all_outcomes()?;
+            let State::Answering(step) = std::mem::replace(&mut self.state, State::Head) else { break };
+            match step {
+                Step::Respond(response) => self.respond(cx, response),
+                Step::After(next) => self.state = State::Answering(next(cx, outcomes)),
+                Step::Gather(gather) => {
+                    let next = gather.advance(cx, &outcomes);
+                    let waits = matches!(next, Step::Gather(_));
+                    self.state = State::Answering(next);
+                    if waits {
+                        break;
+                    }
+                }
+                Step::Upgrade(..) if self.is_closing => {
+                    self.respond(cx, Problem::new(503, "the broker is shutting down").into());
+                }
+                Step::Upgrade(handshake, dialect) => {
+                    handshake.write(cx.wire.raw());
+                    cx.wire.is_websocket = true;
+                    return Some(dialect);
+                }
+            }
+        }
+        None
+    }
+
+    fn respond(&mut self, cx: &mut Context<'_>, response: Response) {
+        self.manner.keeps_alive &= !self.is_closing;
+        response.write(cx.wire.raw(), self.manner, cx.host.wall());
+        self.carried = response.carries;
+        self.since = cx.host.now();
+        self.state = if self.manner.keeps_alive { State::Head } else { State::Over };
+    }
+
+    /// After a request whose end is unknown, nothing more can be read.
+    fn give_up(&mut self, cx: &mut Context<'_>, problem: Problem) {
+        self.manner.keeps_alive = false;
+        self.respond(cx, problem.into());
+    }
+}

@@ -1,0 +1,124 @@
+//! JSON as clients send it. A body is validated and kept as text, never built into a tree.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
+
+#[derive(Debug, thiserror::Error)]
+pub enum JsonError {
+    #[error("the JSON is not UTF-8")]
+    Encoding,
+    #[error("expected a JSON object")]
+    NotAnObject,
+    #[error(transparent)]
+    Syntax(#[from] serde_json::Error),
+}
+
+/// Validates one JSON value, which may follow a byte order mark.
+pub fn value(bytes: &[u8]) -> Result<&RawValue, JsonError> {
+    Ok(serde_json::from_str(text(bytes)?)?)
+}
+
+/// Reads an object into a struct. On its own, serde would take an array for one as well.
+pub fn object<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, JsonError> {
+    let text = text(bytes)?;
+    if !text.trim_start().starts_with('{') {
+        return Err(JsonError::NotAnObject);
+    }
+    Ok(serde_json::from_str(text)?)
+}
+
+/// Reads an object that is part of a larger document.
+pub fn inner<'a, T: Deserialize<'a>>(value: &'a RawValue) -> Result<T, JsonError> {
+    object(value.get().as_bytes())
+}
+
+/// The text of a string or a number: clients use both for ids.
+pub fn scalar(value: &RawValue) -> Option<Cow<'_, str>> {
+    match value.get().as_bytes().first()? {
+        b'"' if !value.get().contains('\\') => Some(Cow::Borrowed(&value.get()[1..value.get().len() - 1])),
+        b'"' => serde_json::from_str(value.get()).ok().map(Cow::Owned),
+        b'-' | b'0'..=b'9' => Some(Cow::Borrowed(value.get())),
+        _ => None,
+    }
+}
+
+pub fn to_vec(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("our own types have only string keys")
+}
+
+/// Drops a byte order mark.
+pub fn without_mark(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
+}
+
+/// An object's members in their order, with their values untouched.
+pub struct Members<'a>(pub Vec<(String, &'a RawValue)>);
+
+impl<'de> Deserialize<'de> for Members<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Members(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Members<'de> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(member) = map.next_entry()? {
+            self.0.push(member);
+        }
+        Ok(self)
+    }
+}
+
+impl Serialize for Members<'_> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(name, value)| (name, value)))
+    }
+}
+
+/// A body inside a JSON document: as it is if it is JSON, or else as a string, marked.
+#[derive(Serialize)]
+pub struct Body<'a> {
+    body: Form<'a>,
+    encoding: &'static str,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Form<'a> {
+    Json(&'a RawValue),
+    Text(Cow<'a, str>),
+}
+
+impl<'a> Body<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        let json = simdutf8::basic::from_utf8(bytes).ok().and_then(|text| serde_json::from_str(text).ok());
+        json.map_or_else(|| Self::opaque(bytes), |value| Self { body: Form::Json(value), encoding: "json" })
+    }
+
+    /// As [`Self::new`], but JSON that spans lines is a string too.
+    pub fn on_one_line(bytes: &'a [u8]) -> Self {
+        if memchr::memchr2(b'\n', b'\r', bytes).is_some() { Self::opaque(bytes) } else { Self::new(bytes) }
+    }
+
+    fn opaque(bytes: &'a [u8]) -> Self {
+        use base64::prelude::{BASE64_STANDARD, Engine};
+        match simdutf8::basic::from_utf8(bytes) {
+            Ok(text) => Self { body: Form::Text(text.into()), encoding: "text" },
+            Err(_) => Self { body: Form::Text(BASE64_STANDARD.encode(bytes).into()), encoding: "base64" },
+        }
+    }
+}
+
+fn text(bytes: &[u8]) -> Result<&str, JsonError> {
+    simdutf8::basic::from_utf8(without_mark(bytes)).map_err(|_| JsonError::Encoding)
+}

@@ -1,0 +1,109 @@
+//! Identifiers.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// Names a tenant for its lifetime. A tenant that is made again under the same name gets a new one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TenantId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ShardIndex(pub u16);
+
+/// Pairs a command with its outcome, within one connection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ticket(pub u32);
+
+/// Names a subscription within one connection. Numbers rise, so a late delivery finds no successor.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SubscriptionNumber(pub u32);
+
+/// A keyed hash. It stands in for a secret, or for a key of any length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Fingerprint(pub [u8; 32]);
+
+/// The shard and the position of a message's record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct MessageId(pub u64);
+
+/// The shard and the position of the record that describes a connection or a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ActorId(pub u64);
+
+const POSITION_BITS: u32 = 52;
+
+impl ShardIndex {
+    /// The registry has one writer.
+    pub const REGISTRY: Self = Self(0);
+
+    pub fn all(shard_count: u16) -> impl Iterator<Item = Self> {
+        (0..shard_count).map(Self)
+    }
+}
+
+impl MessageId {
+    pub fn new(shard: ShardIndex, position: u64) -> Self {
+        Self(u64::from(shard.0) << POSITION_BITS | position)
+    }
+
+    /// Reads the 16 hexadecimal digits that [`Self::hex`] writes.
+    pub fn parse(text: &str) -> Option<Self> {
+        let digits: &[u8; 16] = text.as_bytes().try_into().ok()?;
+        let push = |id: u64, &digit: &u8| Some(id << 4 | u64::from(char::from(digit).to_digit(16)?));
+        digits.iter().try_fold(0, push).map(Self)
+    }
+
+    pub fn shard(self) -> ShardIndex {
+        ShardIndex((self.0 >> POSITION_BITS) as u16)
+    }
+
+    pub fn position(self) -> u64 {
+        self.0 & ((1 << POSITION_BITS) - 1)
+    }
+
+    pub fn hex(self) -> [u8; 16] {
+        std::array::from_fn(|index| b"0123456789abcdef"[(self.0 >> (60 - 4 * index)) as usize & 15])
+    }
+}
+
+impl ActorId {
+    /// The broker itself. No record is at position zero.
+    pub const BROKER: Self = Self(0);
+
+    pub fn new(shard: ShardIndex, position: u64) -> Self {
+        Self(MessageId::new(shard, position).0)
+    }
+
+    pub fn place(self) -> (ShardIndex, u64) {
+        (MessageId(self.0).shard(), MessageId(self.0).position())
+    }
+}
+
+impl fmt::Display for MessageId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:016x}", self.0)
+    }
+}
+
+impl fmt::Display for ActorId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        MessageId(self.0).fmt(formatter)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_holds_its_shard_and_position_and_reads_back() {
+        let id = MessageId::new(ShardIndex(0x123), 0xabc_def0);
+        assert_eq!((id.shard(), id.position()), (ShardIndex(0x123), 0xabc_def0));
+        assert_eq!(&id.hex(), b"123000000abcdef0");
+        assert_eq!(MessageId::parse(&id.to_string()), Some(id));
+        for wrong in ["", "123000000abcdef", "+23000000abcdef0", "123000000abcdef00", "123000000abcd€"] {
+            assert_eq!(MessageId::parse(wrong), None, "{wrong}");
+        }
+    }
+}

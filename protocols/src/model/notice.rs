@@ -1,0 +1,115 @@
+//! What a shard tells a connection.
+
+use super::id::{ActorId, MessageId, ShardIndex, SubscriptionNumber, Ticket};
+use super::time::Timestamp;
+
+#[derive(Debug)]
+pub enum Notice<'a> {
+    Done(Ticket, Outcome),
+    Deliver(SubscriptionNumber, Message<'a>),
+    /// A `Take` on this shard would now find something.
+    Available(SubscriptionNumber, ShardIndex),
+    /// A newer connection has the seat.
+    Evicted,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Done,
+    Connected(ActorId),
+    Published(Receipt),
+    PublishedAll(Box<[Receipt]>),
+    /// How many things the command changed or made.
+    Count(u64),
+    /// The deliveries came before this. `more` says that the queue is not empty yet.
+    Taken {
+        more: bool,
+    },
+    Json(Box<[u8]>),
+    Refused(Refusal),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Receipt {
+    pub id: MessageId,
+    pub duplicate: bool,
+}
+
+/// Why a command changed nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the queue is full")]
+    QueueFull,
+    #[error("the tenant has too many queues")]
+    TooManyQueues,
+    #[error("the broker's disk is nearly full")]
+    DiskFull,
+    #[error("an earlier message of this connection was refused")]
+    AfterRefusal,
+    #[error("too many connection attempts")]
+    TooFast,
+    #[error("it does not exist")]
+    NotFound,
+    #[error("another key has this secret")]
+    SecretInUse,
+    #[error("too many devices are waiting for approval")]
+    TooManyPending,
+    #[error("the device has settings for too many users")]
+    TooManyUsers,
+    #[error("the log could not be read")]
+    Unreadable,
+}
+
+/// A stored message, as a view of its record.
+#[derive(Clone, Copy, Debug)]
+pub struct Message<'a> {
+    pub id: MessageId,
+    pub at: Timestamp,
+    /// Where it was sent. A dead letter keeps its first address.
+    pub address: &'a str,
+    pub source: &'a str,
+    pub kind: &'a str,
+    pub label: &'a str,
+    pub head: &'a [u8],
+    pub body: &'a [u8],
+    /// How often it has been handed out, this time included.
+    pub attempts: u16,
+    pub dead: Option<DeadReason>,
+    /// What it counts for in `Command::Flushed`.
+    pub weight: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DeadReason {
+    Expired,
+    RedeliveryLimit,
+    Rejected,
+}
+
+impl Outcome {
+    pub fn count(&self) -> u64 {
+        if let Self::Count(count) = self { *count } else { 0 }
+    }
+
+    pub fn refusal(&self) -> Option<Refusal> {
+        if let Self::Refused(refusal) = self { Some(*refusal) } else { None }
+    }
+
+    pub fn receipts(&self) -> &[Receipt] {
+        match self {
+            Self::Published(receipt) => std::slice::from_ref(receipt),
+            Self::PublishedAll(receipts) => receipts,
+            _ => &[],
+        }
+    }
+}
+
+impl DeadReason {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Expired => "expired",
+            Self::RedeliveryLimit => "redelivery_limit",
+            Self::Rejected => "rejected",
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! What every connection keeps about its dealings with the shards.
+
+use std::borrow::Cow;
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+use compact_str::CompactString;
+use smallvec::SmallVec;
+
+use crate::model::{
+    ActorId, Fingerprint, Grant, MessageId, Outcome, Registry, Role, ShardIndex, SubscriptionNumber,
+    TenantId, Tick, Ticket,
+};
+use crate::websocket::CloseCode;
+
+pub struct Session {
+    pub(crate) remote: SocketAddr,
+    pub(crate) protocol: &'static str,
+    /// The pattern of the route that is being served.
+    pub(crate) call: &'static str,
+    pub(crate) identity: Identity,
+    /// Where `Connect` went, and what it answered.
+    pub(crate) home: Option<ShardIndex>,
+    pub(crate) id: Option<ActorId>,
+    /// The shards that must hear of the end.
+    pub(crate) visited: SmallVec<[ShardIndex; 8]>,
+    pub(crate) ending: Option<Box<Ending>>,
+    /// How many of the last tickets are the ending's own.
+    pub(crate) leaves: usize,
+    pub(crate) heard_at: Tick,
+    pub(crate) spoke_at: Tick,
+    last_subscription: SubscriptionNumber,
+    first_ticket: Ticket,
+    outcomes: VecDeque<Option<Outcome>>,
+    marks: VecDeque<(u64, Mark)>,
+    marked_bytes: usize,
+}
+
+/// Who the client is. The default is a stranger.
+#[derive(Clone, Debug, Default)]
+pub struct Identity {
+    pub tenant: TenantId,
+    pub tenant_name: CompactString,
+    /// The client's name in the log, and the `source` of its messages.
+    pub principal: CompactString,
+    pub key: Option<(Fingerprint, Role)>,
+}
+
+/// A delivery that is in the connection's buffer.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark {
+    pub subscription: SubscriptionNumber,
+    pub id: MessageId,
+    pub weight: u32,
+}
+
+/// Why and how a connection ends.
+#[derive(Clone, Debug)]
+pub struct Ending {
+    pub code: CloseCode,
+    /// Logged, so it quotes nothing of a stranger's.
+    pub reason: Cow<'static, str>,
+    /// Whether the oldest unacked message may be what the client choked on.
+    pub by_client: bool,
+    /// The last message: its name in the log, and its bytes.
+    pub farewell: Option<(&'static str, Vec<u8>)>,
+}
+
+impl Session {
+    pub(crate) fn new(remote: SocketAddr, now: Tick) -> Self {
+        Self {
+            remote,
+            protocol: "http",
+            call: "",
+            identity: Identity::default(),
+            home: None,
+            id: None,
+            visited: SmallVec::new(),
+            ending: None,
+            leaves: 0,
+            heard_at: now,
+            spoke_at: now,
+            last_subscription: SubscriptionNumber::default(),
+            first_ticket: Ticket::default(),
+            outcomes: VecDeque::new(),
+            marks: VecDeque::new(),
+            marked_bytes: 0,
+        }
+    }
+
+    pub(crate) fn next_subscription(&mut self) -> SubscriptionNumber {
+        self.last_subscription.0 = self.last_subscription.0.wrapping_add(1);
+        self.last_subscription
+    }
+
+    pub(crate) fn issue_ticket(&mut self) -> Ticket {
+        self.outcomes.push_back(None);
+        Ticket(self.first_ticket.0.wrapping_add(self.outcomes.len() as u32 - 1))
+    }
+
+    pub(crate) fn open_tickets(&self) -> usize {
+        self.outcomes.len()
+    }
+
+    pub(crate) fn record_outcome(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.outcomes[ticket.0.wrapping_sub(self.first_ticket.0) as usize] = Some(outcome);
+    }
+
+    /// The oldest ticket's outcome, if it is here.
+    pub(crate) fn next_outcome(&mut self) -> Option<Outcome> {
+        let outcome = self.outcomes.front_mut()?.take()?;
+        self.outcomes.pop_front();
+        self.first_ticket.0 = self.first_ticket.0.wrapping_add(1);
+        Some(outcome)
+    }
+
+    /// Every open ticket's outcome, once all are here.
+    pub(crate) fn all_outcomes(&mut self) -> Option<Vec<Outcome>> {
+        self.outcomes
+            .iter()
+            .all(Option::is_some)
+            .then(|| std::iter::from_fn(|| self.next_outcome()).collect())
+    }
+
+    pub(crate) fn push_mark(&mut self, wire_end: u64, mark: Mark) {
+        self.marked_bytes += mark.weight as usize;
+        self.marks.push_back((wire_end, mark));
+    }
+
+    pub(crate) fn next_written_mark(&mut self, written: u64) -> Option<Mark> {
+        let (_, mark) = self.marks.pop_front_if(|(end, _)| *end <= written)?;
+        self.marked_bytes -= mark.weight as usize;
+        Some(mark)
+    }
+
+    /// About how much of the unwritten output is deliveries.
+    pub(crate) fn marked_bytes(&self) -> usize {
+        self.marked_bytes
+    }
+
+    /// Frees the room that a burst needed.
+    pub(crate) fn shrink(&mut self) {
+        self.outcomes.shrink_to(4);
+        self.marks.shrink_to(4);
+    }
+}
+
+impl Identity {
+    /// A backend, named for its key.
+    pub fn of_key(grant: Grant<'_>) -> Self {
+        Self::named(grant, compact_str::format_compact!("{}:{}", grant.key.role.name(), grant.name))
+    }
+
+    pub fn named(grant: Grant<'_>, principal: CompactString) -> Self {
+        let key = Some((grant.key.fingerprint, grant.key.role));
+        Self { tenant: grant.tenant.id, tenant_name: grant.tenant.name.as_str().into(), principal, key }
+    }
+
+    /// Whether the key that the client showed is gone, or opens something else now.
+    pub fn is_revoked(&self, registry: &Registry) -> bool {
+        self.key.is_some_and(|(fingerprint, role)| {
+            !registry
+                .grant(&fingerprint)
+                .is_some_and(|now| now.tenant.id == self.tenant && now.key.role == role)
+        })
+    }
+}
+
+impl Ending {
+    pub fn by_broker(code: CloseCode, reason: impl Into<Cow<'static, str>>) -> Self {
+        Self { code, reason: reason.into(), by_client: false, farewell: None }
+    }
+
+    pub fn by_client(code: CloseCode, reason: impl Into<Cow<'static, str>>) -> Self {
+        Self { by_client: true, ..Self::by_broker(code, reason) }
+    }
+
+    pub fn saying(self, name: &'static str, bytes: Vec<u8>) -> Self {
+        Self { farewell: Some((name, bytes)), ..self }
+    }
+}

@@ -1,0 +1,107 @@
+//! The broker's frames. Each is one WebSocket message, since Android clients parse no more than one.
+
+use super::Version;
+use super::text::{push_header, stored_headers};
+use crate::model::{DEAD_LETTERS, Message, Receipt};
+use crate::websocket::Opcode;
+use crate::wire::Wire;
+
+/// What a MESSAGE says of its subscription.
+pub(super) struct Via<'a> {
+    pub id: Option<&'a str>,
+    pub needs_ack: bool,
+}
+
+pub(super) fn connected(wire: &mut Wire, version: Version, session: &str, (sends, expects): (u64, u64)) {
+    let (version, release) = (version.name(), env!("CARGO_PKG_VERSION"));
+    let frame = format!(
+        "CONNECTED\nversion:{version}\nserver:Tillwire/{release}\nsession:{session}\nheart-beat:{sends},{expects}\n\n\0"
+    );
+    wire.send(Opcode::Text, frame.as_bytes());
+}
+
+pub(super) fn receipt(wire: &mut Wire, version: Version, id: &str, stored: Option<Receipt>) {
+    let head = |out: &mut Vec<u8>| {
+        out.extend_from_slice(b"RECEIPT\n");
+        push_header(out, version, "receipt-id", id);
+        if let Some(Receipt { id, duplicate }) = stored {
+            push_line(out, b"message-id:", &id.hex());
+            if duplicate {
+                out.extend_from_slice(b"duplicate:true\n");
+            }
+        }
+    };
+    wire.send_parts(Opcode::Text, head, [b"\n\0", &[]]);
+}
+
+pub(super) fn last_receipt(version: Version, id: &str) -> Vec<u8> {
+    let mut plain = Wire::default();
+    receipt(&mut plain, version, id, None);
+    plain.unwritten().to_vec()
+}
+
+pub(super) fn error(version: Version, text: &str, header: Option<(&str, &str)>) -> Vec<u8> {
+    let mut out = b"ERROR\n".to_vec();
+    push_header(&mut out, version, "message", text);
+    if let Some((name, value)) = header {
+        push_header(&mut out, version, name, value);
+    }
+    let body = text.replace('\0', "");
+    out.extend_from_slice(
+        format!("content-type:text/plain\ncontent-length:{}\n\n{body}\0", body.len()).as_bytes(),
+    );
+    out
+}
+
+pub(super) fn message(wire: &mut Wire, version: Version, via: Via<'_>, message: &Message<'_>) {
+    let head = |out: &mut Vec<u8>| {
+        out.extend_from_slice(b"MESSAGE\n");
+        if let Some(id) = via.id {
+            push_header(out, version, "subscription", id);
+        }
+        push_header(out, version, "destination", message.dead.map_or(message.address, |_| DEAD_LETTERS));
+        let id = message.id.hex();
+        push_line(out, b"message-id:", &id);
+        if via.needs_ack {
+            push_line(out, b"ack:", &id);
+        }
+        push_line(out, b"content-length:", itoa::Buffer::new().format(message.body.len()).as_bytes());
+        push_header(out, version, "source", message.source);
+        push_particulars(out, version, message);
+        if version == Version::V1_2 || !message.head.contains(&b'\\') {
+            out.extend_from_slice(message.head);
+        } else {
+            stored_headers(message.head).for_each(|(name, value)| push_header(out, version, &name, &value));
+        }
+        out.push(b'\n');
+    };
+    // A browser refuses a text message that is not UTF-8.
+    let opcode = if simdutf8::basic::from_utf8(message.body).is_ok() { Opcode::Text } else { Opcode::Binary };
+    wire.send_parts(opcode, head, [message.body, b"\0"]);
+}
+
+/// The headers that most messages lack.
+fn push_particulars(out: &mut Vec<u8>, version: Version, message: &Message<'_>) {
+    if message.attempts > 1 {
+        push_line(
+            out,
+            b"redelivered:true\nattempts:",
+            itoa::Buffer::new().format(message.attempts).as_bytes(),
+        );
+    }
+    for (name, value) in [("kind", message.kind), ("label", message.label)] {
+        if !value.is_empty() {
+            push_header(out, version, name, value);
+        }
+    }
+    if let Some(reason) = message.dead {
+        push_header(out, version, "reason", reason.name());
+        push_header(out, version, "original-destination", message.address);
+    }
+}
+
+fn push_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+    out.extend_from_slice(name);
+    out.extend_from_slice(value);
+    out.push(b'\n');
+}

@@ -1,0 +1,89 @@
+//! SEND: from a frame to a message that can be stored.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use super::frame::Frame;
+use super::text::push_header;
+use super::{Fault, Version};
+use crate::backend::rules;
+use crate::context::Context;
+use crate::model::{Fingerprint, Publication, ShardIndex};
+
+/// A shorter secret is too likely to be part of an innocent value.
+const MIN_EMBEDDED_SECRET_BYTES: usize = 8;
+
+pub(super) struct Send<'a> {
+    pub shard: ShardIndex,
+    pub destination: Cow<'a, str>,
+    head: Cow<'a, [u8]>,
+    body: Cow<'a, [u8]>,
+    ttl: Option<Duration>,
+    idempotency: Option<Fingerprint>,
+}
+
+impl<'a> Send<'a> {
+    /// Checks the frame. `head` is room for the headers that are kept.
+    pub fn read<'f: 'a>(
+        cx: &Context<'_>,
+        frame: &Frame<'f>,
+        secret: &str,
+        head: &'a mut Vec<u8>,
+    ) -> Result<Self, Fault> {
+        let destination = frame.require("destination")?;
+        let address = rules::writable(cx, &destination, frame.body)?;
+        let idempotency =
+            frame.get("idempotency-key").map(|key| rules::idempotency(cx, address, &key)).transpose()?;
+        let ttl = frame.number("expiration")?.map(Duration::from_millis);
+        head.clear();
+        for (name, value) in frame.headers().filter(|(name, value)| is_kept(name, value, secret)) {
+            push_header(head, Version::V1_2, &name, &value);
+        }
+        let (head, body) = (Cow::Borrowed(&head[..]), Cow::Borrowed(frame.body));
+        Ok(Self { shard: cx.shard_of(address), destination, head, body, ttl, idempotency })
+    }
+
+    pub fn publication(&self) -> Publication<'_> {
+        let Self { ttl, idempotency, .. } = *self;
+        let (address, head, body) = (&*self.destination, &*self.head, &*self.body);
+        Publication { address, head, body, ttl, idempotency, ..Publication::default() }
+    }
+
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + self.destination.len() + self.head.len() + self.body.len()
+    }
+
+    pub fn into_owned(self) -> Send<'static> {
+        Send {
+            destination: self.destination.into_owned().into(),
+            head: self.head.into_owned().into(),
+            body: self.body.into_owned().into(),
+            ..self
+        }
+    }
+}
+
+/// Headers that steer the frame, that only the broker may set, or that hold a credential are dropped.
+fn is_kept(name: &str, value: &str, secret: &str) -> bool {
+    let is_ours = matches!(
+        name,
+        "destination"
+            | "receipt"
+            | "content-length"
+            | "transaction"
+            | "message-id"
+            | "subscription"
+            | "ack"
+            | "redelivered"
+            | "source"
+    );
+    let holds_secret = |text: &str| {
+        text == secret
+            || (secret.len() >= MIN_EMBEDDED_SECRET_BYTES
+                && text.len() > secret.len()
+                && text.contains(secret))
+    };
+    let is_credential =
+        || ["login", "passcode", "authorization"].iter().any(|known| name.eq_ignore_ascii_case(known));
+    !(is_ours || is_credential() || holds_secret(name) || holds_secret(value))
+}
