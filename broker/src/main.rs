@@ -1,1 +1,5 @@
-fn main() {}
+//! The `broker` command.
+
+fn main() -> std::process::ExitCode {
+    tillwire_broker::cli::run()
+}

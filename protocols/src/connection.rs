@@ -139,6 +139,7 @@ impl Connection {
 
     pub fn handle_shutdown(&mut self, host: &mut dyn Host) {
         match self.parts(host) {
+            (Phase::Http(exchange), cx) if exchange.is_idle(&cx) => self.phase = Phase::Closed,
             (Phase::Http(exchange), _) => exchange.close_soon(),
             (Phase::Stream(stream), mut cx) => {
                 stream.end(&mut cx, Ending::by_broker(CloseCode::GOING_AWAY, "the broker is shutting down"));
@@ -147,10 +148,10 @@ impl Connection {
         }
     }
 
-    /// `is_throttled` says that the owner has not been reading, so silence is not the client's fault.
-    pub fn handle_timeout(&mut self, host: &mut dyn Host, is_throttled: bool) {
+    pub fn handle_timeout(&mut self, host: &mut dyn Host) {
         let now = host.now();
-        if is_throttled || self.is_paused {
+        // While its input waits for us, silence is not the client's fault.
+        if self.is_paused {
             self.session.heard_at = now;
         }
         if now >= self.stall_deadline(host) {

@@ -88,6 +88,13 @@ impl Log {
         starts.sort_unstable();
         Ok(starts)
     }
+
+    /// Where a shard's files end now, with the space that they have reserved.
+    pub fn extent(&self, shard: ShardNumber) -> Result<Position, Error> {
+        let Some(&last) = self.segments(shard)?.last() else { return Ok(Position(0)) };
+        let path = self.segment_path(shard, last);
+        Ok(Position(last.0 + self.disk.open(&path).and_then(|file| file.size()).at(&path)?))
+    }
 }
 
 /// Keeps other brokers out of a directory. The kernel releases it however the process ends.

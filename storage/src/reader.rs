@@ -62,6 +62,11 @@ impl Reader {
         Ok(Record::parse(self.bytes(position, size, 0)?))
     }
 
+    /// Whether a record of this kind could start at `position`. It spares reading one that is not.
+    pub fn starts_kind(&mut self, position: Position, kind: u8) -> Result<bool, Error> {
+        Ok(self.bytes(position, 1, 64 * 1024)? == [kind])
+    }
+
     /// Forgets what was read, and lists the segments again: a writer may have moved on since.
     pub fn refresh(&mut self) -> Result<(), Error> {
         self.window.clear();

@@ -48,6 +48,10 @@ impl Exchange {
             || cx.wire.unwritten().len() > ENVELOPE_BYTES
     }
 
+    pub fn is_idle(&self, cx: &Context<'_>) -> bool {
+        matches!(self.state, State::Head) && cx.wire.unwritten().is_empty()
+    }
+
     pub fn is_over(&self) -> bool {
         matches!(self.state, State::Over) && self.carried.is_none()
     }

@@ -83,7 +83,7 @@ pub struct UserSettings {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct License {
     pub status: String,
-    /// The last day, in UTC, on which it holds, as `YYYY-MM-DD`.
+    /// The last day, in UTC, on which it holds, or the moment at which it ends, as RFC 3339 in UTC.
     pub expires_on: Option<String>,
     pub max_devices: Option<u32>,
 }
@@ -190,7 +190,7 @@ impl Tenant {
     pub fn license_fault(&self, device: &Device, now: Timestamp) -> Option<LicenseFault> {
         let license = self.profile.license.as_ref()?;
         if let Some(on) = license.expires_on.as_ref().filter(|_| now >= license.ends_at()) {
-            return Some(LicenseFault::Expired { on: on.clone() });
+            return Some(LicenseFault::Expired { on: on.split('T').next().unwrap_or(on).to_owned() });
         }
         if !license.status.eq_ignore_ascii_case("active") {
             return Some(LicenseFault::NotActive { status: license.status.clone() });
@@ -212,8 +212,10 @@ impl License {
     /// The first moment at which it no longer holds.
     pub fn ends_at(&self) -> Timestamp {
         let end = || {
-            let day_after = self.expires_on.as_ref()?.parse::<Date>().ok()?.tomorrow().ok()?;
-            let micros = Offset::UTC.to_timestamp(day_after.into()).ok()?.as_microsecond();
+            let text = self.expires_on.as_ref()?;
+            let day_after =
+                || Offset::UTC.to_timestamp(text.parse::<Date>().ok()?.tomorrow().ok()?.into()).ok();
+            let micros = text.parse::<jiff::Timestamp>().ok().or_else(day_after)?.as_microsecond();
             Some(Timestamp(micros.try_into().unwrap_or(0)))
         };
         end().unwrap_or(Timestamp::NEVER)

@@ -132,7 +132,8 @@ pub(super) fn requested_user(payload: Option<&RawValue>) -> Result<String, Compl
 /// The form that settings are filed under: phones capitalise what is typed.
 pub fn normal_email(text: &str) -> Option<String> {
     let text = text.trim();
-    (1..=MAX_ID_BYTES).contains(&text.len()).then(|| text.to_lowercase())
+    ((1..=MAX_ID_BYTES).contains(&text.len()) && !text.contains(char::is_control))
+        .then(|| text.to_lowercase())
 }
 
 /// The payload of a device's `error`, unless it may quote a credential.

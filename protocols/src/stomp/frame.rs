@@ -38,6 +38,7 @@ pub(super) enum Need {
     Bytes(usize),
 }
 
+#[expect(clippy::large_enum_variant, reason = "a box would cost an allocation per frame")]
 pub(super) enum Parsed<'a> {
     Whole(Frame<'a>, usize),
     Part(Need),

@@ -1,0 +1,111 @@
+//! The admin API.
+
+mod devices;
+mod inspect;
+mod keys;
+mod page;
+mod tenants;
+
+use serde::Deserialize;
+use tillwire_protocols::http::{Problem, Request, Response, Step};
+use tillwire_protocols::model::{Amendment, Command, Frame, ShardIndex, Tenant};
+use tillwire_protocols::{Context, Identity, json};
+
+const MAX_NAME_BYTES: usize = 64;
+
+pub fn route(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Step {
+    cx.serve("admin", "");
+    if !request.bearer().is_some_and(|token| cx.host.is_admin_token(token)) {
+        cx.reject("no valid admin token");
+        return Problem::new(401, "send the admin token as `Authorization: Bearer <token>`").into();
+    }
+    let name = if let ["tenants", name, ..] = path { name } else { "" };
+    act_for(cx, name);
+    serve(cx, request, path).unwrap_or_else(Step::from)
+}
+
+fn serve(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Result<Step, Problem> {
+    match (request.verb(), path) {
+        ("GET", ["state"]) => Ok(inspect::state(cx)),
+        ("GET", ["connections"]) => inspect::connections(cx, request),
+        ("GET", ["tenants"]) => tenants::list(cx, request),
+        ("GET", ["tenants", _]) => tenants::get(cx, None),
+        ("PUT", ["tenants", name]) => tenants::put(cx, request, name),
+        ("DELETE", ["tenants", _]) => {
+            remove(cx, "DELETE /admin/v1/tenants/{tenant}", Amendment::RemoveTenant)
+        }
+        ("GET", ["tenants", _, "keys"]) => keys::list(cx, request),
+        ("GET", ["tenants", _, "keys", name]) => keys::get(cx, name, None),
+        ("PUT", ["tenants", _, "keys", name]) => keys::put(cx, request, name),
+        ("DELETE", ["tenants", _, "keys", name]) => remove(
+            cx,
+            "DELETE /admin/v1/tenants/{tenant}/keys/{name}",
+            Amendment::RemoveKey { name: (*name).to_owned() },
+        ),
+        ("GET", ["tenants", _, "devices"]) => devices::list(cx, request),
+        ("GET", ["tenants", _, "devices", uuid]) => devices::get(cx, uuid),
+        ("PUT", ["tenants", _, "devices", uuid]) => devices::put(cx, request, uuid),
+        ("DELETE", ["tenants", _, "devices", uuid]) => remove(
+            cx,
+            "DELETE /admin/v1/tenants/{tenant}/devices/{uuid}",
+            Amendment::RemoveDevice { uuid: (*uuid).to_owned() },
+        ),
+        (_, ["state" | "connections" | "tenants"] | ["tenants", _, "keys" | "devices"]) => {
+            Ok(Response::method_not_allowed("GET").into())
+        }
+        (_, ["tenants", _] | ["tenants", _, "keys" | "devices", _]) => {
+            Ok(Response::method_not_allowed("GET, PUT, DELETE").into())
+        }
+        _ => Err(Problem::no_route()),
+    }
+}
+
+/// Makes the tenant of this name the one that the request is about.
+fn act_for(cx: &mut Context<'_>, name: &str) {
+    let tenant = cx.host.registry().tenant_named(name).map(|tenant| tenant.id).unwrap_or_default();
+    cx.identify(Identity { tenant, tenant_name: name.into(), principal: "admin".into(), key: None });
+}
+
+fn tenant<'a>(cx: &'a Context<'_>) -> Result<&'a Tenant, Problem> {
+    cx.tenant().ok_or_else(|| Problem::new(404, "there is no such tenant"))
+}
+
+/// Changes the registry, and answers through `view` once every core knows. Its argument says whether
+/// the amendment's secret is the one in force.
+fn put(
+    cx: &mut Context<'_>,
+    call: &'static str,
+    amendment: Amendment,
+    view: impl FnOnce(&mut Context<'_>, bool) -> Result<Step, Problem> + 'static,
+) -> Step {
+    cx.serve("admin", call);
+    cx.ask(ShardIndex::REGISTRY, Command::Amend(Box::new(amendment)), Some(Frame::new("200", "OK")));
+    Step::then(Response::problem, |cx, outcome| view(cx, outcome.count() > 0).unwrap_or_else(Step::from))
+}
+
+fn remove(cx: &mut Context<'_>, call: &'static str, amendment: Amendment) -> Result<Step, Problem> {
+    tenant(cx)?;
+    cx.serve("admin", call);
+    cx.ask(ShardIndex::REGISTRY, Command::Amend(Box::new(amendment)), Some(Frame::new("204", "No Content")));
+    Ok(Step::then(Response::problem, |_, _| Response::no_content().into()))
+}
+
+/// An empty body stands for an empty object.
+fn body<'a, T: Deserialize<'a>>(request: &Request<'a>) -> Result<T, Problem> {
+    Ok(json::object(if request.body.is_empty() { b"{}" } else { request.body })?)
+}
+
+fn check_name(name: &str) -> Result<(), Problem> {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    let is_valid = is_plain && (1..=MAX_NAME_BYTES).contains(&name.len()) && !matches!(name, "." | "..");
+    require(is_valid, "a name has 1 to 64 letters, digits, dots, dashes or underscores")
+}
+
+fn require(holds: bool, rule: &str) -> Result<(), Problem> {
+    if holds { Ok(()) } else { Err(Problem::new(400, rule)) }
+}
+
+/// Short text for one line.
+fn is_label(text: &str, max_bytes: usize) -> bool {
+    text.len() <= max_bytes && !text.chars().any(char::is_control)
+}

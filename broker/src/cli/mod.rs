@@ -1,0 +1,45 @@
+//! The command line.
+
+mod replay;
+mod serve;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A message broker that confirms only what is on disk.
+#[derive(Parser)]
+#[command(name = "broker", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Runs the broker
+    Serve(serve::Arguments),
+    /// Reads the log, also beside a running broker
+    #[command(subcommand)]
+    Log(LogCommand),
+}
+
+#[derive(Subcommand)]
+enum LogCommand {
+    /// Prints the log's records in the order of their times
+    Replay(replay::Arguments),
+}
+
+/// Exits with 0 on success, 1 on a failure, and 2 on a wrong command line.
+pub fn run() -> ExitCode {
+    let cli = Cli::parse();
+    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false).init();
+    let result = match cli.command {
+        Command::Serve(arguments) => serve::run(&arguments),
+        Command::Log(LogCommand::Replay(arguments)) => replay::run(arguments),
+    };
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}

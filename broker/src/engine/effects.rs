@@ -1,0 +1,103 @@
+//! Carrying out effects: on this core's connections, or by mail on another's.
+
+use bytes::Bytes;
+use tillwire_protocols::model::{Message, Notice, TenantId};
+use tillwire_storage::Record;
+
+use super::{Core, Driver, Stage};
+use crate::events::Event;
+use crate::history;
+use crate::shard::{Amended, CoreIndex, Delivery, Effect, Release};
+use crate::state::{Stamp, registry};
+
+impl Core {
+    pub(super) fn release(&mut self, driver: &mut impl Driver) {
+        for index in 0..self.hub.shards.len() {
+            while let Some(Release { batch, mut effects }) = self.hub.shards[index].poll_release() {
+                effects.drain(..).for_each(|effect| self.carry_out(driver, effect, &batch));
+                self.hub.shards[index].recycle(effects);
+            }
+        }
+    }
+
+    pub(super) fn carry_out(&mut self, driver: &mut impl Driver, effect: Effect, batch: &Bytes) {
+        let core = match &effect {
+            Effect::Done(to, ..)
+            | Effect::Deliver(to, ..)
+            | Effect::Available(to, ..)
+            | Effect::Evicted(to) => to.core,
+            Effect::FanOut(recipients, _) => recipients[0].0.core,
+            Effect::Credit(core, _) => *core,
+            Effect::Amended(_) | Effect::Read(_) => self.hub.index,
+        };
+        if core != self.hub.index {
+            return self.forward(core, effect, batch);
+        }
+        let (sockets, hub) = (&mut self.sockets, &mut self.hub);
+        match effect {
+            Effect::Done(to, ticket, outcome) => sockets.notify(hub, to, Notice::Done(ticket, outcome)),
+            Effect::Deliver(to, subscription, delivery) => {
+                sockets.notify(hub, to, Notice::Deliver(subscription, view(&delivery, batch)));
+            }
+            Effect::FanOut(recipients, delivery) => {
+                let message = view(&delivery, batch);
+                for (to, subscription) in recipients {
+                    sockets.notify(hub, to, Notice::Deliver(subscription, message));
+                }
+            }
+            Effect::Available(to, subscription, shard) => {
+                sockets.notify(hub, to, Notice::Available(subscription, shard))
+            }
+            Effect::Evicted(to) => sockets.notify(hub, to, Notice::Evicted),
+            Effect::Credit(_, weight) => hub.weight_in_flight -= weight,
+            Effect::Read(job) => driver.read_log(*job),
+            Effect::Amended(amended) => self.pass_on(driver, amended, batch),
+        }
+    }
+
+    fn forward(&mut self, core: CoreIndex, mut effect: Effect, batch: &Bytes) {
+        match &mut effect {
+            Effect::Deliver(_, _, delivery) | Effect::FanOut(_, delivery) => delivery.record.detach(batch),
+            Effect::Amended(amended) => {
+                amended.change.iter_mut().for_each(|(_, record)| record.detach(batch))
+            }
+            _ => {}
+        }
+        self.hub.effects[usize::from(core.0)].push(effect);
+    }
+
+    /// A change starts on core 0, which has shard 0, and visits the cores in their order.
+    fn pass_on(&mut self, driver: &mut impl Driver, amended: Box<Amended>, batch: &Bytes) {
+        if let Some((stamp, record)) = &amended.change {
+            let event = Record::parse(record.resolve(batch)).and_then(|record| Event::decode(&record).ok());
+            self.amend(*stamp, &event.expect("shard 0 has just logged it"));
+        }
+        let next = CoreIndex(self.hub.index.0 + 1);
+        if next.0 < self.hub.core_count {
+            self.forward(next, Effect::Amended(amended), batch);
+        } else if let Some((to, ticket, outcome)) = amended.answer {
+            self.carry_out(driver, Effect::Done(to, ticket, outcome), batch);
+        }
+    }
+
+    fn amend(&mut self, stamp: Stamp, event: &Event<'_>) {
+        let threatened = registry::threatens(&self.hub.registry, event);
+        registry::apply(&mut self.hub.registry, stamp, event);
+        if let Some(tenant) = threatened {
+            self.sockets
+                .each_of(&mut self.hub, tenant, |connection, hub| connection.handle_registry_change(hub));
+        }
+        // A shard that is closed does this at its next start.
+        if let Event::TenantRemoved(event) = event
+            && self.stage != Stage::Closed
+        {
+            let wall = self.hub.now.wall;
+            self.hub.shards.iter_mut().for_each(|shard| shard.drop_tenant(TenantId(event.tenant), wall));
+        }
+    }
+}
+
+fn view<'a>(delivery: &'a Delivery, batch: &'a [u8]) -> Message<'a> {
+    history::view(delivery.record.resolve(batch), delivery.id, delivery.attempts, delivery.dead)
+        .expect("a queue holds only messages, and their records are checked when read")
+}

@@ -1,0 +1,144 @@
+//! A core as its connections see it: the way to every shard, here or elsewhere.
+
+use rand::RngCore;
+use rand::rngs::StdRng;
+use tillwire_protocols::model::{Fingerprint, Order, Registry, ShardIndex, Tick, Timestamp};
+use tillwire_protocols::{Host, Limits, Router};
+
+use super::{Driver, Mail, Now, Outfit};
+use crate::keyring::Keyring;
+use crate::shard::{ConnectionId, CoreIndex, Effect, Shard};
+
+/// A core reads no socket while its orders of this weight are not yet durable. That bounds every queue
+/// between cores, and every shard's unwritten batches.
+const MAX_WEIGHT_IN_FLIGHT: usize = 8 * 1024 * 1024;
+
+pub(super) struct Hub {
+    pub index: CoreIndex,
+    pub core_count: u16,
+    pub shards: Vec<Shard>,
+    pub registry: Registry,
+    pub now: Now,
+    /// The connection that is being served.
+    pub current: ConnectionId,
+    pub weight_in_flight: usize,
+    /// What waits to be posted, by core.
+    pub effects: Vec<Vec<Effect>>,
+    parcels: Vec<Vec<u8>>,
+    shard_count: u16,
+    keyring: Keyring,
+    limits: Limits,
+    random: StdRng,
+}
+
+impl Hub {
+    pub fn new(outfit: Outfit) -> Self {
+        let Outfit { index, core_count, shard_count, shards, registry, keyring, limits, random, .. } = outfit;
+        Self {
+            index,
+            core_count,
+            shards,
+            registry,
+            now: Now::default(),
+            current: ConnectionId { core: index, slot: 0, generation: 0 },
+            weight_in_flight: 0,
+            effects: (0..core_count).map(|_| Vec::new()).collect(),
+            parcels: vec![Vec::new(); core_count.into()],
+            shard_count,
+            keyring,
+            limits,
+            random,
+        }
+    }
+
+    /// One of this core's shards.
+    pub fn shard(&mut self, shard: ShardIndex) -> &mut Shard {
+        &mut self.shards[usize::from(shard.0 / self.core_count)]
+    }
+
+    pub fn has_credit(&self) -> bool {
+        self.weight_in_flight < MAX_WEIGHT_IN_FLIGHT
+    }
+
+    pub fn handle_parcel(&mut self, mut parcel: &[u8]) {
+        let wall = self.now.wall;
+        while !parcel.is_empty() {
+            let ((shard, connection, order), rest) =
+                postcard::take_from_bytes(parcel).expect("a core encoded it");
+            self.shard(shard).handle_order(connection, order, wall);
+            parcel = rest;
+        }
+    }
+
+    /// Posts what has gathered for other cores, and starts each idle shard's next write.
+    pub fn send_off(&mut self, driver: &mut impl Driver) {
+        for (core, (parcel, effects)) in
+            (0..).map(CoreIndex).zip(self.parcels.iter_mut().zip(&mut self.effects))
+        {
+            if !parcel.is_empty() {
+                driver.post(core, Mail::Orders(std::mem::take(parcel)));
+            }
+            if !effects.is_empty() {
+                driver.post(core, Mail::Effects(std::mem::take(effects)));
+            }
+        }
+        self.shards.iter_mut().filter_map(Shard::poll_write).for_each(|write| driver.append(write));
+    }
+}
+
+impl Host for Hub {
+    fn now(&self) -> Tick {
+        self.now.tick
+    }
+
+    fn wall(&self) -> Timestamp {
+        self.now.wall
+    }
+
+    fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
+    fn registry(&self) -> &Registry {
+        &self.registry
+    }
+
+    fn shard_count(&self) -> u16 {
+        self.shard_count
+    }
+
+    fn router(&self) -> Router {
+        crate::routes::route
+    }
+
+    /// A shard of this core reads the order where it lies in the socket's buffer.
+    fn submit(&mut self, shard: ShardIndex, order: Order<'_>) {
+        self.weight_in_flight += order.weight();
+        let (core, connection, wall) = (shard.0 % self.core_count, self.current, self.now.wall);
+        if core == self.index.0 {
+            return self.shard(shard).handle_order(connection, order, wall);
+        }
+        let parcel = &mut self.parcels[usize::from(core)];
+        postcard::to_io(&(shard, connection, order), parcel).expect("a Vec takes any write");
+    }
+
+    fn fingerprint(&self, parts: &[&[u8]]) -> Fingerprint {
+        self.keyring.fingerprint(parts)
+    }
+
+    fn seal(&mut self, plain: &[u8]) -> Vec<u8> {
+        self.keyring.seal(plain, &mut self.random)
+    }
+
+    fn unseal(&self, sealed: &[u8]) -> Option<Vec<u8>> {
+        self.keyring.unseal(sealed)
+    }
+
+    fn random(&mut self, bytes: &mut [u8]) {
+        self.random.fill_bytes(bytes);
+    }
+
+    fn is_admin_token(&self, token: &str) -> bool {
+        self.keyring.is_admin_token(token)
+    }
+}

@@ -1,0 +1,67 @@
+//! Reads from the log on behalf of a shard or a connection. They block, so they run off the cores.
+
+use bytes::Bytes;
+use tillwire_protocols::json;
+use tillwire_protocols::model::{Outcome, Refusal};
+use tillwire_storage::Position;
+
+use super::Mail;
+use crate::history::{self, Archive, ReadError};
+use crate::shard::{CoreIndex, Delivery, Effect, Job, RecordRef, Wanted};
+
+/// Records that are closer than this are read in one call, up to the second limit.
+const MAX_GAP_BYTES: u64 = 16 * 1024;
+const MAX_READ_BYTES: u64 = 2 * 1024 * 1024;
+
+/// Gives the result, and the core that it is for. An error means that a queue cannot go on.
+pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(CoreIndex, Mail), ReadError> {
+    let ((connection, ticket), result) = match job {
+        Job::Fetch { shard, queue, records } => {
+            let positions = records.iter().map(|wanted| Position(wanted.id.position()));
+            let fetched = positions.zip(read(archive, records)?).collect();
+            return Ok((CoreIndex(shard.0 % core_count), Mail::Fetched(*shard, *queue, fetched)));
+        }
+        Job::Peek { asker, subscription, records } => {
+            let deliver = |(&Wanted { id, attempts, dead, .. }, bytes)| {
+                Effect::Deliver(
+                    asker.0,
+                    *subscription,
+                    Delivery { id, attempts, dead, record: RecordRef::Stored(bytes) },
+                )
+            };
+            (
+                *asker,
+                read(archive, records)
+                    .map(|found| (records.iter().zip(found).map(deliver).collect(), Outcome::Done)),
+            )
+        }
+        Job::Trace { asker, tenant, id, ranges } => {
+            let told = history::tell(archive, (*tenant, *id), ranges);
+            (
+                *asker,
+                told.map(|story| {
+                    (Vec::new(), story.map_or(Outcome::Done, |it| Outcome::Json(json::to_vec(&it).into())))
+                }),
+            )
+        }
+    };
+    let (mut effects, outcome) = result.unwrap_or_else(|error| {
+        tracing::error!("{:#}", anyhow::Error::from(error));
+        (Vec::new(), Outcome::Refused(Refusal::Unreadable))
+    });
+    effects.push(Effect::Done(connection, ticket, outcome));
+    Ok((connection.core, Mail::Effects(effects)))
+}
+
+fn read(archive: &mut Archive, records: &[Wanted]) -> Result<Vec<Bytes>, ReadError> {
+    let end = |wanted: &Wanted| wanted.id.position() + u64::from(wanted.size);
+    let mut all = Vec::with_capacity(records.iter().map(|wanted| wanted.size as usize).sum());
+    for run in records.chunk_by(|left, right| right.id.position() - end(left) < MAX_GAP_BYTES) {
+        for wanted in run {
+            let ahead = (end(&run[run.len() - 1]) - end(wanted)).min(MAX_READ_BYTES);
+            all.extend_from_slice(archive.known(wanted.id, wanted.size as usize, ahead as usize)?);
+        }
+    }
+    let mut all = Bytes::from(all);
+    Ok(records.iter().map(|wanted| all.split_to(wanted.size as usize)).collect())
+}

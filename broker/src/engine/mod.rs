@@ -1,0 +1,223 @@
+//! One core's work: its connections, its shards, and the traffic between them. It does no I/O of its
+//! own and reads no clock: a [`Driver`] does the first, and its loop the second.
+
+mod effects;
+mod hub;
+mod jobs;
+mod sockets;
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+pub use jobs::perform;
+use rand::rngs::StdRng;
+use tillwire_protocols::model::{Registry, ShardIndex, Tick, Timestamp};
+use tillwire_protocols::{Connection, Limits};
+use tillwire_storage::{Position, Write};
+
+use self::hub::Hub;
+use self::sockets::Sockets;
+use crate::keyring::Keyring;
+use crate::shard::{CoreIndex, Effect, Job, Shard};
+use crate::state::QueueNumber;
+
+/// The seam between a core and the operating system. No call blocks.
+///
+/// A socket is known by its slot. After `WouldBlock`, the driver reports when the call is worth
+/// repeating.
+pub trait Driver {
+    fn read(&mut self, slot: usize, buffer: &mut [u8]) -> io::Result<usize>;
+    fn write(&mut self, slot: usize, bytes: &[u8]) -> io::Result<usize>;
+    /// Shuts down the sending side.
+    fn finish(&mut self, slot: usize);
+    fn close(&mut self, slot: usize);
+    /// Starts a log write, to report with [`Core::handle_synced`]. A write that fails is never reported.
+    fn append(&mut self, write: Write);
+    /// Has [`perform`] run on a thread that may block, and posts its result.
+    fn read_log(&mut self, job: Job);
+    /// Mail from one core to another arrives in order.
+    fn post(&mut self, to: CoreIndex, mail: Mail);
+}
+
+#[derive(Debug)]
+pub enum Mail {
+    /// Encoded orders. A core sends no more than its credit.
+    Orders(Vec<u8>),
+    Effects(Vec<Effect>),
+    Fetched(ShardIndex, QueueNumber, Vec<(Position, Bytes)>),
+    DiskLow(bool),
+    ShutDown,
+    /// The sender has no connection left, and sends no more orders.
+    Drained,
+}
+
+/// Both clocks, read at one moment.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Now {
+    pub tick: Tick,
+    pub wall: Timestamp,
+}
+
+/// What a core starts with.
+pub struct Outfit {
+    pub index: CoreIndex,
+    pub core_count: u16,
+    pub shard_count: u16,
+    /// The shards whose index leaves this core's as its remainder, in order.
+    pub shards: Vec<Shard>,
+    pub registry: Registry,
+    pub keyring: Keyring,
+    pub limits: Limits,
+    pub shutdown_grace: Duration,
+    pub random: StdRng,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Http,
+    PlainStomp,
+}
+
+pub struct Core {
+    hub: Hub,
+    sockets: Sockets,
+    stage: Stage,
+    shutdown_grace: Duration,
+    drained_cores: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    Serving,
+    /// The connections are saying goodbye. Those that are left at `until` are cut off.
+    Draining {
+        until: Tick,
+    },
+    /// Other cores may still send orders.
+    Drained,
+    /// The shards have logged the mark of a clean shutdown.
+    Closed,
+}
+
+impl Core {
+    pub fn new(outfit: Outfit) -> Self {
+        let (sockets, shutdown_grace) = (Sockets::new(outfit.index), outfit.shutdown_grace);
+        Self { hub: Hub::new(outfit), sockets, stage: Stage::Serving, shutdown_grace, drained_cores: 0 }
+    }
+
+    /// Sets the time for the calls that follow.
+    pub fn set_time(&mut self, now: Now) {
+        self.hub.now = now;
+    }
+
+    /// Gives a new socket its slot, unless the broker is shutting down.
+    pub fn handle_accept(&mut self, remote: SocketAddr, transport: Transport) -> Option<usize> {
+        let connection = match transport {
+            _ if !self.is_serving() => return None,
+            Transport::Http => Connection::http(remote, self.hub.now.tick),
+            Transport::PlainStomp => Connection::plain_stomp(&mut self.hub, remote),
+        };
+        Some(self.sockets.add(connection))
+    }
+
+    pub fn handle_readable(&mut self, slot: usize) {
+        self.sockets.handle_readable(slot);
+    }
+
+    pub fn handle_writable(&mut self, slot: usize) {
+        self.sockets.handle_writable(slot);
+    }
+
+    pub fn handle_synced(&mut self, shard: ShardIndex) {
+        self.hub.shard(shard).handle_synced();
+    }
+
+    pub fn handle_mail(&mut self, driver: &mut impl Driver, mail: Mail) {
+        let wall = self.hub.now.wall;
+        match mail {
+            _ if self.stage == Stage::Closed => {}
+            Mail::Orders(parcel) => self.hub.handle_parcel(&parcel),
+            Mail::Effects(effects) => {
+                effects.into_iter().for_each(|effect| self.carry_out(driver, effect, &Bytes::new()))
+            }
+            Mail::Fetched(shard, queue, records) => {
+                self.hub.shard(shard).handle_fetched(queue, records, wall)
+            }
+            Mail::DiskLow(is_low) => self.hub.shards.iter_mut().for_each(|shard| shard.set_disk_low(is_low)),
+            Mail::ShutDown if self.is_serving() => {
+                self.stage = Stage::Draining { until: self.hub.now.tick + self.shutdown_grace };
+                self.sockets.each(&mut self.hub, |connection, hub| connection.handle_shutdown(hub));
+            }
+            Mail::ShutDown => {}
+            Mail::Drained => self.drained_cores += 1,
+        }
+    }
+
+    /// The first half of a turn: reads sockets, fires timers, and starts the log writes.
+    pub fn take_in(&mut self, driver: &mut impl Driver) {
+        self.sockets.read(&mut self.hub, driver);
+        self.sockets.fire_timers(&mut self.hub, driver);
+        let wall = self.hub.now.wall;
+        if self.stage != Stage::Closed {
+            self.hub
+                .shards
+                .iter_mut()
+                .filter(|shard| shard.deadline() < wall)
+                .for_each(|shard| shard.handle_timeout(wall));
+        }
+        self.hub.send_off(driver);
+    }
+
+    /// The second half, while the disk works: carries out durable effects, and writes sockets.
+    pub fn give_out(&mut self, driver: &mut impl Driver) {
+        self.release(driver);
+        self.sockets.write(&mut self.hub, driver);
+        self.hub.send_off(driver);
+        self.wind_down(driver);
+    }
+
+    /// How long the next turn can wait, if nothing happens.
+    pub fn patience(&self) -> Duration {
+        if self.sockets.has_work(&self.hub) || self.hub.shards.iter().any(Shard::has_work) {
+            return Duration::ZERO;
+        }
+        let Now { tick, wall } = self.hub.now;
+        let cut_off = if let Stage::Draining { until } = self.stage { until } else { Tick::NEVER };
+        let of_sockets = Duration::from_millis(self.sockets.deadline().min(cut_off).0.saturating_sub(tick.0));
+        let of_shards =
+            self.hub.shards.iter().filter(|_| self.stage != Stage::Closed).map(Shard::deadline).min();
+        let of_shards = Duration::from_micros(
+            of_shards.unwrap_or(Timestamp::NEVER).0.saturating_sub(wall.0).saturating_add(1),
+        );
+        // The wall clock may be set meanwhile.
+        of_sockets.min(of_shards).min(Duration::from_secs(1))
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.stage == Stage::Serving
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.stage == Stage::Closed && self.hub.shards.iter().all(Shard::is_settled)
+    }
+
+    fn wind_down(&mut self, driver: &mut impl Driver) {
+        if let Stage::Draining { until } = self.stage {
+            if self.sockets.is_empty() {
+                (0..self.hub.core_count).for_each(|core| driver.post(CoreIndex(core), Mail::Drained));
+                self.stage = Stage::Drained;
+            } else if self.hub.now.tick >= until {
+                self.sockets.each(&mut self.hub, |connection, hub| {
+                    connection.abort(hub, "the broker is shutting down")
+                });
+            }
+        }
+        if self.stage == Stage::Drained && self.drained_cores == self.hub.core_count {
+            self.hub.shards.iter_mut().for_each(Shard::close);
+            self.stage = Stage::Closed;
+            self.hub.send_off(driver);
+        }
+    }
+}

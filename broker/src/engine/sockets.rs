@@ -1,0 +1,226 @@
+//! A core's connections: whose turn it is to be read, written or woken.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io::ErrorKind;
+
+use slab::Slab;
+use tillwire_protocols::Connection;
+use tillwire_protocols::model::{Notice, TenantId, Tick};
+
+use super::Driver;
+use super::hub::Hub;
+use crate::shard::{ConnectionId, CoreIndex};
+
+/// Room in front of the read buffer for what the last read of a connection left incomplete.
+const HEADROOM_BYTES: usize = 16 * 1024;
+const READ_BYTES: usize = 128 * 1024;
+/// A turn is kept short, so that the log's writes and their effects are not held up.
+const MAX_READS_PER_TURN: usize = 1024;
+const MAX_TIMERS_PER_TURN: usize = 1024;
+
+pub(super) struct Sockets {
+    core: CoreIndex,
+    slots: Slab<Slot>,
+    generation: u32,
+    to_read: VecDeque<usize>,
+    /// Connections that something has happened to.
+    touched: VecDeque<usize>,
+    /// One entry per connection. It is moved only to an earlier time: one that is early fires, finds
+    /// nothing due and is set again, so traffic costs no timer work.
+    timers: BTreeSet<(Tick, usize)>,
+    /// Shared by all connections.
+    buffer: Vec<u8>,
+}
+
+struct Slot {
+    connection: Connection,
+    generation: u32,
+    timer: Tick,
+    is_readable: bool,
+    is_writable: bool,
+    wants_input: bool,
+    is_finished: bool,
+    /// Whether it is in `to_read`, and in `touched`.
+    is_to_read: bool,
+    is_touched: bool,
+}
+
+impl Sockets {
+    pub fn new(core: CoreIndex) -> Self {
+        let (to_read, touched, buffer) =
+            (VecDeque::new(), VecDeque::new(), vec![0; HEADROOM_BYTES + READ_BYTES]);
+        Self { core, slots: Slab::new(), generation: 0, to_read, touched, timers: BTreeSet::new(), buffer }
+    }
+
+    pub fn add(&mut self, connection: Connection) -> usize {
+        self.generation = self.generation.wrapping_add(1);
+        let key = self.slots.insert(Slot {
+            connection,
+            generation: self.generation,
+            timer: Tick::NEVER,
+            is_readable: true,
+            is_writable: true,
+            wants_input: true,
+            is_finished: false,
+            is_to_read: false,
+            is_touched: false,
+        });
+        self.line_up(key);
+        self.touch(key);
+        key
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    pub fn has_work(&self, hub: &Hub) -> bool {
+        !self.touched.is_empty() || (!self.to_read.is_empty() && hub.has_credit())
+    }
+
+    pub fn deadline(&self) -> Tick {
+        self.timers.first().map_or(Tick::NEVER, |&(at, _)| at)
+    }
+
+    /// A report for a socket that has gone may reach its successor, and costs that one a wasted call.
+    pub fn handle_readable(&mut self, key: usize) {
+        if let Some(slot) = self.slots.get_mut(key) {
+            slot.is_readable = true;
+            self.line_up(key);
+        }
+    }
+
+    pub fn handle_writable(&mut self, key: usize) {
+        if let Some(slot) = self.slots.get_mut(key) {
+            slot.is_writable = true;
+            self.touch(key);
+        }
+    }
+
+    pub fn notify(&mut self, hub: &mut Hub, to: ConnectionId, notice: Notice<'_>) {
+        let key = to.slot as usize;
+        if self.slots.get(key).is_some_and(|slot| slot.generation == to.generation) {
+            self.visit(hub, key).handle_notice(hub, notice);
+        }
+    }
+
+    pub fn each(&mut self, hub: &mut Hub, act: impl Fn(&mut Connection, &mut Hub)) {
+        for key in self.slots.iter().map(|(key, _)| key).collect::<Vec<_>>() {
+            act(self.visit(hub, key), hub);
+        }
+    }
+
+    pub fn each_of(&mut self, hub: &mut Hub, tenant: TenantId, act: impl Fn(&mut Connection, &mut Hub)) {
+        let of_tenant = self.slots.iter().filter(|(_, slot)| slot.connection.tenant() == tenant);
+        for key in of_tenant.map(|(key, _)| key).collect::<Vec<_>>() {
+            act(self.visit(hub, key), hub);
+        }
+    }
+
+    /// Reads each socket that has input once, in turn.
+    pub fn read(&mut self, hub: &mut Hub, driver: &mut impl Driver) {
+        for _ in 0..self.to_read.len().min(MAX_READS_PER_TURN) {
+            let Some(key) = self.to_read.pop_front_if(|_| hub.has_credit()) else { break };
+            if self.slots.get_mut(key).is_some_and(|slot| std::mem::take(&mut slot.is_to_read)) {
+                self.read_one(hub, driver, key);
+                self.line_up(key);
+            }
+        }
+    }
+
+    pub fn fire_timers(&mut self, hub: &mut Hub, driver: &mut impl Driver) {
+        for _ in 0..MAX_TIMERS_PER_TURN {
+            let Some(&(at, key)) = self.timers.first().filter(|(at, _)| *at <= hub.now.tick) else { break };
+            self.timers.remove(&(at, key));
+            self.slots[key].timer = Tick::NEVER;
+            // A client whose words have waited for their turn is not late.
+            self.read_one(hub, driver, key);
+            self.visit(hub, key).handle_timeout(hub);
+        }
+    }
+
+    /// Lets each touched connection go on, and writes what it has.
+    pub fn write(&mut self, hub: &mut Hub, driver: &mut impl Driver) {
+        for _ in 0..self.touched.len() {
+            let Some(key) = self.touched.pop_front() else { break };
+            self.visit(hub, key).advance(hub);
+            let slot = &mut self.slots[key];
+            if slot.is_writable && !slot.connection.output().is_empty() {
+                match driver.write(key, slot.connection.output()) {
+                    Ok(bytes) => slot.connection.handle_written(hub, bytes),
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => slot.is_writable = false,
+                    Err(_) => slot.connection.handle_write_failure(),
+                }
+                slot.connection.advance(hub);
+            }
+            slot.is_touched = false;
+            self.follow_interest(hub, driver, key);
+        }
+    }
+
+    fn follow_interest(&mut self, hub: &mut Hub, driver: &mut impl Driver, key: usize) {
+        let slot = &mut self.slots[key];
+        let interest = slot.connection.interest(hub);
+        if interest.close {
+            self.timers.remove(&(slot.timer, key));
+            self.slots.remove(key);
+            return driver.close(key);
+        }
+        if interest.finish && !std::mem::replace(&mut slot.is_finished, true) {
+            driver.finish(key);
+        }
+        if interest.deadline < slot.timer {
+            self.timers.remove(&(slot.timer, key));
+            self.timers.insert((interest.deadline, key));
+            slot.timer = interest.deadline;
+        }
+        slot.wants_input = interest.read;
+        if slot.is_writable && !slot.connection.output().is_empty() {
+            self.touch(key);
+        }
+        self.line_up(key);
+    }
+
+    fn read_one(&mut self, hub: &mut Hub, driver: &mut impl Driver, key: usize) {
+        if !(self.slots[key].is_readable && self.slots[key].wants_input) {
+            return;
+        }
+        let mut buffer = std::mem::take(&mut self.buffer);
+        match driver.read(key, &mut buffer[HEADROOM_BYTES..]) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.slots[key].is_readable = false,
+            Ok(bytes @ 1..) => {
+                self.visit(hub, key).handle_input(hub, &mut buffer[..HEADROOM_BYTES + bytes], HEADROOM_BYTES)
+            }
+            ended => {
+                self.slots[key].wants_input = false;
+                let connection = self.visit(hub, key);
+                connection.handle_hangup();
+                if ended.is_err() {
+                    connection.handle_write_failure();
+                }
+            }
+        }
+        self.buffer = buffer;
+    }
+
+    /// The connection, with the hub set to act in its name.
+    fn visit(&mut self, hub: &mut Hub, key: usize) -> &mut Connection {
+        self.touch(key);
+        let slot = &mut self.slots[key];
+        hub.current = ConnectionId { core: self.core, slot: key as u32, generation: slot.generation };
+        &mut slot.connection
+    }
+
+    fn touch(&mut self, key: usize) {
+        if !std::mem::replace(&mut self.slots[key].is_touched, true) {
+            self.touched.push_back(key);
+        }
+    }
+
+    fn line_up(&mut self, key: usize) {
+        let slot = &mut self.slots[key];
+        if slot.is_readable && slot.wants_input && !std::mem::replace(&mut slot.is_to_read, true) {
+            self.to_read.push_back(key);
+        }
+    }
+}

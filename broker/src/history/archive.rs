@@ -1,0 +1,163 @@
+//! Reads the records that ids name. It blocks, so no core uses it.
+
+use std::path::PathBuf;
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+use tillwire_protocols::model::{ActorId, DeadReason, Message, MessageId, ShardIndex, Timestamp};
+use tillwire_storage::{Flaw, Log, Position, Reader, Record, ShardNumber};
+
+use crate::events::{Event, Published};
+
+/// No record is larger, whatever the settings were when it was written.
+const MAX_RECORD_BYTES: usize = 257 * 1024 * 1024;
+const MAX_CACHED_ACTORS: usize = 100_000;
+
+pub struct Archive {
+    log: Log,
+    /// Two per shard, so that looking up an actor keeps the window on the messages.
+    readers: HashMap<(ShardIndex, bool), Reader>,
+    actors: HashMap<ActorId, Rc<Who>>,
+}
+
+/// A connection or a request, as the log describes it. The default is the broker.
+#[derive(Debug, Default)]
+pub struct Who {
+    pub tenant: String,
+    pub protocol: String,
+    pub principal: String,
+    pub remote: String,
+    pub seat: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error(transparent)]
+    Storage(#[from] tillwire_storage::Error),
+    #[error("{}, offset {offset}: {cause}", path.display())]
+    Record { path: PathBuf, offset: u64, cause: Box<dyn std::error::Error + Send + Sync> },
+}
+
+impl Archive {
+    pub fn new(log: &Log) -> Self {
+        Self { log: log.clone(), readers: HashMap::new(), actors: HashMap::new() }
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// A message's record, where the id and the size come from the state.
+    pub fn known(&mut self, id: MessageId, size: usize, ahead: usize) -> Result<&[u8], ReadError> {
+        Ok(self.reader(id.shard(), false).known_record(Position(id.position()), size, ahead)?)
+    }
+
+    /// The message that `id` names, if it names one. The id may be made up.
+    pub fn message(&mut self, id: MessageId) -> Result<Option<(Record<'_>, Published<'_>)>, ReadError> {
+        let (log, position) = (self.log.id(), Position(id.position()));
+        let is_intact = |record: &Record<'_>| record.is_intact(log, position);
+        let reader = self.reader(id.shard(), false);
+        let mut found = false;
+        for is_stale in [true, false] {
+            found = reader.starts_kind(position, Published::KIND)?
+                && reader.record(position, MAX_RECORD_BYTES)?.as_ref().is_some_and(is_intact);
+            if found || !is_stale {
+                break;
+            }
+            reader.refresh()?;
+        }
+        let record = if found { reader.record(position, MAX_RECORD_BYTES)? } else { None };
+        Ok(record.and_then(|record| match Event::decode(&record) {
+            Ok(Event::Published(event)) => Some((record, event)),
+            _ => None,
+        }))
+    }
+
+    /// The message that a record names.
+    pub fn known_message(&mut self, id: MessageId) -> Result<(Record<'_>, Published<'_>), ReadError> {
+        let log = self.log.clone();
+        let missing =
+            || ReadError::at(&log, ShardNumber(id.shard().0), Position(id.position()), Flaw::Checksum);
+        self.message(id)?.ok_or_else(missing)
+    }
+
+    /// The actor that a record names.
+    pub fn who(&mut self, actor: ActorId) -> Result<Rc<Who>, ReadError> {
+        if let Some(who) = self.actors.get(&actor) {
+            return Ok(who.clone());
+        }
+        let who = Rc::new(if actor == ActorId::BROKER { Who::default() } else { self.read_actor(actor)? });
+        if self.actors.len() >= MAX_CACHED_ACTORS {
+            self.actors.clear();
+        }
+        self.actors.insert(actor, who.clone());
+        Ok(who)
+    }
+
+    /// Closes the files and frees the buffers.
+    pub fn rest(&mut self) {
+        self.readers.clear();
+        self.actors = HashMap::new();
+    }
+
+    fn read_actor(&mut self, actor: ActorId) -> Result<Who, ReadError> {
+        let (shard, position) = (actor.place().0, Position(actor.place().1));
+        let reader = self.reader(shard, true);
+        for _ in 0..2 {
+            let record = reader.record(position, 64 * 1024)?;
+            if let Some(who) = record.and_then(|record| Who::of(&Event::decode(&record).ok()?)) {
+                return Ok(who);
+            }
+            reader.refresh()?;
+        }
+        Err(reader.damage(position, Flaw::Checksum).into())
+    }
+
+    fn reader(&mut self, shard: ShardIndex, for_actors: bool) -> &mut Reader {
+        self.readers
+            .entry((shard, for_actors))
+            .or_insert_with(|| Reader::new(&self.log, ShardNumber(shard.0)))
+    }
+}
+
+impl Who {
+    pub fn of(event: &Event<'_>) -> Option<Self> {
+        let parts = match event {
+            Event::Connected(it) => [it.tenant_name, it.protocol, it.principal, it.remote, it.seat],
+            Event::Requested(it) => [it.tenant_name, it.protocol, it.principal, it.remote, ""],
+            _ => return None,
+        };
+        let [tenant, protocol, principal, remote, seat] = parts.map(str::to_owned);
+        Some(Self { tenant, protocol, principal, remote, seat })
+    }
+}
+
+impl ReadError {
+    /// Names the file and the offset of a record that has a sound checksum and still cannot be used.
+    pub fn at(
+        log: &Log,
+        shard: ShardNumber,
+        position: Position,
+        cause: impl std::error::Error + Send + Sync + 'static,
+    ) -> Self {
+        let mut reader = Reader::new(log, shard);
+        if let Err(error) = reader.refresh() {
+            return error.into();
+        }
+        let (path, offset) = reader.locate(position);
+        Self::Record { path, offset, cause: Box::new(cause) }
+    }
+}
+
+/// The message in the bytes of a `Published` record.
+pub fn view(bytes: &[u8], id: MessageId, attempts: u16, dead: Option<DeadReason>) -> Option<Message<'_>> {
+    let record = Record::parse(bytes)?;
+    let Ok(Event::Published(Published { address, source, kind, label, head_bytes, .. })) =
+        Event::decode(&record)
+    else {
+        return None;
+    };
+    let (head, body) = record.payload?.split_at_checked(head_bytes as usize)?;
+    let (at, weight) = (Timestamp(record.at_micros), bytes.len() as u32);
+    Some(Message { id, at, address, source, kind, label, head, body, attempts, dead, weight })
+}

@@ -1,0 +1,18 @@
+//! The Tillwire broker. `docs/architecture.md` is the map.
+//!
+//! The Rust items here serve the `broker` binary and its tests, and are not a supported interface.
+#![doc(hidden)]
+
+mod admin;
+mod audit;
+pub mod cli;
+pub mod engine;
+mod events;
+pub mod history;
+mod keyring;
+mod routes;
+mod runtime;
+pub mod settings;
+pub mod shard;
+mod state;
+pub mod store;

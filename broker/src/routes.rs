@@ -1,0 +1,26 @@
+//! Which path leads where. One port serves everything.
+
+use std::borrow::Cow;
+
+use tillwire_protocols::http::{Problem, Request, Response, Step};
+use tillwire_protocols::{Context, backend, echo, relay, stomp};
+
+use crate::admin;
+
+pub fn route(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
+    let segments = request.segments();
+    let path: Vec<&str> = segments.iter().map(Cow::as_ref).collect();
+    match &path[..] {
+        ["webs"] => stomp::upgrade(request),
+        ["ws", "device"] => relay::upgrade(cx, request),
+        ["api", "v1", rest @ ..] => {
+            let step = backend::route(cx, request, rest).or_else(|| relay::route(cx, request, rest));
+            step.unwrap_or_else(|| Problem::no_route().into())
+        }
+        ["admin", "v1", rest @ ..] => admin::route(cx, request, rest),
+        ["healthz" | "readyz"] if request.verb() != "GET" => Response::method_not_allowed("GET").into(),
+        ["healthz" | "readyz"] => Response::bytes(200, "text/plain", b"ok\n".to_vec()).into(),
+        ["echo"] if cx.host.limits().echo => echo::upgrade(request),
+        _ => Problem::no_route().into(),
+    }
+}

@@ -1,0 +1,77 @@
+//! The threads that read the log. Each core has one for its backlogs, and all share one for histories,
+//! so that no amount of looking back delays a delivery.
+
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::Duration;
+
+use tillwire_storage::{Error, Log};
+
+use super::post::PostOffice;
+use super::{Report, spawn};
+use crate::engine;
+use crate::history::{Archive, ReadError};
+use crate::shard::Job;
+
+const IDLE: Duration = Duration::from_secs(2);
+
+pub struct Readers {
+    backlogs: Vec<Sender<Job>>,
+    history: Sender<Job>,
+}
+
+/// One core's way to the readers. A shard bounds its fetches, and a connection has one request at a time.
+pub struct ReaderLine {
+    backlog: Sender<Job>,
+    history: Sender<Job>,
+}
+
+impl Readers {
+    pub fn start(log: &Log, post: &PostOffice, reporter: &Sender<Report>) -> anyhow::Result<Self> {
+        let start = |name: String| {
+            let ((sender, jobs), log, post) = (mpsc::channel(), log.clone(), post.clone());
+            spawn(name, reporter.clone(), move |_| Ok(work(&log, &jobs, &post)?)).map(|()| sender)
+        };
+        let backlogs =
+            (0..post.core_count()).map(|core| start(format!("backlog-{core}"))).collect::<Result<_, _>>()?;
+        Ok(Self { backlogs, history: start("history".to_owned())? })
+    }
+
+    pub fn for_core(&self, core: usize) -> ReaderLine {
+        ReaderLine { backlog: self.backlogs[core].clone(), history: self.history.clone() }
+    }
+}
+
+impl ReaderLine {
+    /// A reader that has stopped has reported why, and the process is ending.
+    pub fn send(&self, job: Job) {
+        let _ = if matches!(job, Job::Fetch { .. }) { &self.backlog } else { &self.history }.send(job);
+    }
+}
+
+fn work(log: &Log, jobs: &Receiver<Job>, post: &PostOffice) -> Result<(), ReadError> {
+    let mut archive = Archive::new(log);
+    loop {
+        let job = match jobs.recv_timeout(IDLE) {
+            Ok(job) => job,
+            Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            Err(RecvTimeoutError::Timeout) => {
+                archive.rest();
+                continue;
+            }
+        };
+        let (core, mail) = loop {
+            match engine::perform(&mut archive, &job, post.core_count()) {
+                Err(ReadError::Storage(Error::Io { source, .. })) if is_out_of_descriptors(&source) => {
+                    archive.rest();
+                    std::thread::sleep(Duration::from_millis(50));
+                }
+                result => break result?,
+            }
+        };
+        post.post(core, mail);
+    }
+}
+
+pub fn is_out_of_descriptors(error: &std::io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+}

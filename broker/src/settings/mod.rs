@@ -1,0 +1,99 @@
+//! Settings: their defaults, then a TOML file, then the environment, then the command line.
+
+mod sources;
+mod table;
+mod values;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use table::{ENTRIES, Entry};
+use tillwire_protocols::Limits;
+
+use crate::shard::Policy;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub data: PathBuf,
+    pub listen: SocketAddr,
+    pub stomp_listen: Option<SocketAddr>,
+    pub cores: Option<u16>,
+    pub shards: Option<u16>,
+    pub runtime: Option<Runtime>,
+    pub max_connections: usize,
+    pub shutdown_grace: Duration,
+    pub segment_bytes: u64,
+    pub block_bytes: Option<usize>,
+    pub cache_bytes: usize,
+    pub reserve_bytes: u64,
+    /// Only the environment gives it, since a command line is public.
+    pub admin_token: Option<String>,
+    pub limits: Limits,
+    pub policy: Policy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Runtime {
+    IoUring,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SettingError {
+    #[error("there is no setting {key:?}; the nearest is `{nearest}`")]
+    Unknown { key: String, nearest: &'static str },
+    #[error("`{key}` must be {expected}, not {value:?}")]
+    Wrong { key: &'static str, expected: String, value: String },
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let mut settings = Self {
+            data: PathBuf::new(),
+            listen: (Ipv4Addr::LOCALHOST, 0).into(),
+            stomp_listen: None,
+            cores: None,
+            shards: None,
+            runtime: None,
+            max_connections: 0,
+            shutdown_grace: Duration::ZERO,
+            segment_bytes: 0,
+            block_bytes: None,
+            cache_bytes: 0,
+            reserve_bytes: 0,
+            admin_token: None,
+            limits: Limits::default(),
+            policy: Policy::default(),
+        };
+        for entry in ENTRIES {
+            settings.set(entry.key, entry.default).expect("each default is a valid value");
+        }
+        settings
+    }
+}
+
+impl Settings {
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), SettingError> {
+        let entry = ENTRIES.iter().find(|entry| entry.key == key);
+        let entry =
+            entry.ok_or_else(|| SettingError::Unknown { key: key.to_owned(), nearest: nearest(key) })?;
+        (entry.set)(self, value).map_err(|expected| SettingError::Wrong {
+            key: entry.key,
+            expected,
+            value: value.to_owned(),
+        })
+    }
+}
+
+/// The key that looks most like `text`. A key's last word counts on its own too,
+/// for one that was put in the wrong table.
+fn nearest(text: &str) -> &'static str {
+    let text = text.to_lowercase();
+    let last = |key: &'_ str| key.rsplit('.').next().unwrap_or_default().to_owned();
+    let likeness = |key: &str| {
+        let of_last = strsim::normalized_damerau_levenshtein(&last(key), &last(&text));
+        strsim::normalized_damerau_levenshtein(key, &text).max(0.9 * of_last)
+    };
+    let scored = ENTRIES.iter().map(|entry| (entry.key, likeness(entry.key)));
+    scored.rev().max_by(|left, right| left.1.total_cmp(&right.1)).expect("there are settings").0
+}

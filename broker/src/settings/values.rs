@@ -1,0 +1,67 @@
+//! Reads a setting's value from its text. An error says what was expected.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+type Parsed<T> = Result<T, String>;
+
+const MAX_SECONDS: f64 = 366.0 * 86_400.0;
+
+pub fn whole<T: TryFrom<u64>>(text: &str, range: RangeInclusive<u64>) -> Parsed<T> {
+    let number = text.trim().parse().ok().filter(|number| range.contains(number));
+    number
+        .and_then(|number| T::try_from(number).ok())
+        .ok_or_else(|| format!("a whole number from {} to {}", range.start(), range.end()))
+}
+
+pub fn seconds(text: &str) -> Parsed<Duration> {
+    seconds_from(text, 0.01)
+}
+
+pub fn seconds_or_zero(text: &str) -> Parsed<Duration> {
+    seconds_from(text, 0.0)
+}
+
+pub fn switch(text: &str) -> Parsed<bool> {
+    match text.trim().to_lowercase().as_str() {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        _ => Err("true or false".to_owned()),
+    }
+}
+
+pub fn path(text: &str) -> Parsed<PathBuf> {
+    if text.is_empty() || text.contains('\0') { Err("a path".to_owned()) } else { Ok(text.into()) }
+}
+
+/// Of a name's addresses, one of IPv4 comes first: that is where clients of `localhost` mostly look.
+pub fn address(text: &str) -> Parsed<SocketAddr> {
+    let found =
+        text.trim().to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| "an address with a port, such as 127.0.0.1:9880".to_owned())
+}
+
+pub fn block_size(text: &str) -> Parsed<usize> {
+    whole(text, 512..=65_536)
+        .ok()
+        .filter(|size: &usize| size.is_power_of_two())
+        .ok_or_else(|| "a power of two from 512 to 65536".to_owned())
+}
+
+/// Gives `None` for `word`.
+pub fn or_word<T>(word: &str, text: &str, parse: impl Fn(&str) -> Parsed<T>) -> Parsed<Option<T>> {
+    if text.trim() == word {
+        Ok(None)
+    } else {
+        parse(text).map(Some).map_err(|expected| format!("`{word}` or {expected}"))
+    }
+}
+
+fn seconds_from(text: &str, min: f64) -> Parsed<Duration> {
+    let number = text.trim().parse().ok().filter(|number| (min..=MAX_SECONDS).contains(number));
+    number
+        .and_then(|it| Duration::try_from_secs_f64(it).ok())
+        .ok_or_else(|| format!("a number of seconds from {min} to {MAX_SECONDS}"))
+}

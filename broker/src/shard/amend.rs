@@ -1,0 +1,111 @@
+//! Changes to the registry, which shard 0 decides on.
+
+use tillwire_protocols::model::{Amendment, DeviceStatus, Frame, Outcome, Refusal, TenantProfile};
+
+use super::{Amended, Effect, Sender, Shard};
+use crate::events::{DevicePut, DeviceRemoved, KeyPut, KeyRemoved, SettingsPut, TenantPut, TenantRemoved};
+use crate::state::Stamp;
+
+/// Settings live in memory on every core, so a device cannot add them without end.
+const MAX_USERS_PER_DEVICE: usize = 100;
+
+/// The record, if there is a change, and whether the secret in the amendment is now in force.
+type Change = (Option<Stamp>, bool);
+
+impl Shard {
+    /// The outcome counts one if the amendment's secret was taken.
+    pub(super) fn amend(&mut self, sender: &mut Sender<'_>, amendment: Amendment, reply: Option<Frame<'_>>) {
+        let result = self.change(sender, amendment);
+        let stamp = result.ok().and_then(|(stamp, _)| stamp);
+        let change = stamp.and_then(|stamp| Some((stamp, self.journal.record(stamp.position, stamp.size)?)));
+        let outcome =
+            self.conclude(sender, result.map(|(_, taken)| Some(Outcome::Count(taken.into()))), reply);
+        let answer = sender.ticket.zip(outcome).map(|(ticket, outcome)| (sender.connection, ticket, outcome));
+        self.journal.emit(Effect::Amended(Box::new(Amended { change, answer })));
+    }
+
+    fn change(&mut self, sender: &mut Sender<'_>, amendment: Amendment) -> Result<Change, Refusal> {
+        let actor = self.actor(sender).0;
+        if let Amendment::PutTenant { profile, generated } = amendment {
+            return Ok(self.put_tenant(sender.tenant_name, actor, profile, generated));
+        }
+        let registry = &self.state.registry;
+        let found = registry.tenant(sender.tenant).ok_or(Refusal::NotFound)?;
+        let tenant = found.id.0;
+        let stamp = match &amendment {
+            Amendment::PutTenant { .. } => unreachable!("it is handled above"),
+            Amendment::RemoveTenant => self.log(TenantRemoved { tenant, actor }),
+            &Amendment::PutKey { ref name, role, fingerprint, generated } => {
+                let kept = found.keys.get(name).filter(|_| generated).map(|key| key.fingerprint);
+                let fingerprint = kept.unwrap_or(fingerprint);
+                if registry
+                    .grant(&fingerprint)
+                    .is_some_and(|other| (other.tenant.id, other.name) != (found.id, name))
+                {
+                    return Err(Refusal::SecretInUse);
+                }
+                let stamp =
+                    self.log(KeyPut { tenant, actor, role: role.into(), fingerprint: fingerprint.0, name });
+                return Ok((Some(stamp), kept.is_none()));
+            }
+            Amendment::RemoveKey { name } if found.keys.contains_key(name) => {
+                self.log(KeyRemoved { tenant, actor, name })
+            }
+            Amendment::PutDevice { uuid, status, name, user_emails } => {
+                let kept = found
+                    .devices
+                    .get(uuid)
+                    .filter(|_| user_emails.is_none())
+                    .map(|device| &device.user_emails);
+                let emails = user_emails.iter().flatten().chain(kept.into_iter().flatten());
+                let user_emails: &String = &emails.flat_map(|email| [email, "\n"]).collect();
+                self.log(DevicePut { tenant, actor, status: (*status).into(), uuid, name, user_emails })
+            }
+            Amendment::RemoveDevice { uuid } if found.devices.contains_key(uuid) => {
+                self.log(DeviceRemoved { tenant, actor, uuid })
+            }
+            Amendment::RemoveKey { .. } | Amendment::RemoveDevice { .. } => return Err(Refusal::NotFound),
+            Amendment::Enrol { uuid } if found.devices.contains_key(uuid) => return Ok((None, false)),
+            Amendment::Enrol { .. } if found.pending_devices >= self.policy.max_pending_devices => {
+                return Err(Refusal::TooManyPending);
+            }
+            Amendment::Enrol { uuid } => self.log(DevicePut {
+                tenant,
+                actor,
+                status: DeviceStatus::Pending.into(),
+                uuid,
+                name: "",
+                user_emails: "",
+            }),
+            Amendment::PutSettings { .. } if self.is_disk_low => return Err(Refusal::DiskFull),
+            Amendment::PutSettings { uuid, user_email, sealed } => {
+                let emails = &found.devices.get(uuid).ok_or(Refusal::NotFound)?.user_emails;
+                if emails.len() >= MAX_USERS_PER_DEVICE && !emails.contains(user_email) {
+                    return Err(Refusal::TooManyUsers);
+                }
+                self.log(SettingsPut { tenant, actor, uuid, user_email, sealed })
+            }
+        };
+        Ok((Some(stamp), false))
+    }
+
+    fn put_tenant(&mut self, name: &str, actor: u64, mut profile: TenantProfile, generated: bool) -> Change {
+        let existing = self.state.registry.tenant_named(name);
+        let kept = existing.filter(|_| generated).map(|tenant| tenant.profile.sealed_jwt_secret.clone());
+        let is_taken = kept.is_none();
+        profile.sealed_jwt_secret = kept.unwrap_or(profile.sealed_jwt_secret);
+        let license = profile.license.as_ref();
+        let stamp = self.log(TenantPut {
+            tenant: existing.map_or(self.state.registry.next_tenant_id(), |tenant| tenant.id).0,
+            actor,
+            presence: profile.presence,
+            max_devices: license.and_then(|license| license.max_devices).unwrap_or(u32::MAX),
+            name,
+            license_status: license.map_or("", |license| &license.status),
+            expires_on: license.and_then(|license| license.expires_on.as_deref()).unwrap_or_default(),
+            sealed_jwt_secret: &profile.sealed_jwt_secret,
+            sealed_token_rules: &profile.sealed_token_rules,
+        });
+        (Some(stamp), is_taken)
+    }
+}

@@ -1,0 +1,106 @@
+//! What a shard asks of the world outside it. All of it is plain data.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tillwire_protocols::model::{
+    DeadReason, MessageId, Outcome, ShardIndex, SubscriptionNumber, TenantId, Ticket,
+};
+use tillwire_storage::Position;
+
+use crate::state::{QueueNumber, Stamp};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct CoreIndex(pub u16);
+
+/// A slot is used again with a new generation, so an effect for a closed connection finds none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ConnectionId {
+    pub core: CoreIndex,
+    pub slot: u32,
+    pub generation: u32,
+}
+
+#[derive(Debug)]
+pub enum Effect {
+    Done(ConnectionId, Ticket, Outcome),
+    Deliver(ConnectionId, SubscriptionNumber, Delivery),
+    /// One message for several connections of one core.
+    FanOut(Vec<(ConnectionId, SubscriptionNumber)>, Delivery),
+    Available(ConnectionId, SubscriptionNumber, ShardIndex),
+    Evicted(ConnectionId),
+    /// Orders of this weight from this core are durable, so it may send more.
+    Credit(CoreIndex, usize),
+    Amended(Box<Amended>),
+    Read(Box<Job>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Delivery {
+    pub id: MessageId,
+    pub attempts: u16,
+    pub dead: Option<DeadReason>,
+    pub record: RecordRef,
+}
+
+#[derive(Clone, Debug)]
+pub enum RecordRef {
+    /// In the batch that releases this effect.
+    InBatch(Range<usize>),
+    Stored(Bytes),
+}
+
+/// A registry change on its way round the cores. The last of them sends the outcome, so that an answer
+/// means every core knows.
+#[derive(Debug)]
+pub struct Amended {
+    pub change: Option<(Stamp, RecordRef)>,
+    pub answer: Option<(ConnectionId, Ticket, Outcome)>,
+}
+
+/// Work for a thread that may block on the disk.
+#[derive(Debug)]
+pub enum Job {
+    /// The next bodies of a backlog, for the shard.
+    Fetch {
+        shard: ShardIndex,
+        queue: QueueNumber,
+        records: Vec<Wanted>,
+    },
+    Peek {
+        asker: (ConnectionId, Ticket),
+        subscription: SubscriptionNumber,
+        records: Vec<Wanted>,
+    },
+    Trace {
+        asker: (ConnectionId, Ticket),
+        tenant: TenantId,
+        id: MessageId,
+        ranges: Vec<Range<Position>>,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted {
+    pub id: MessageId,
+    pub size: u32,
+    pub attempts: u16,
+    pub dead: Option<DeadReason>,
+}
+
+impl RecordRef {
+    pub fn resolve<'a>(&'a self, batch: &'a [u8]) -> &'a [u8] {
+        match self {
+            Self::InBatch(range) => &batch[range.clone()],
+            Self::Stored(bytes) => bytes,
+        }
+    }
+
+    /// Makes it independent of its batch, without a copy.
+    pub fn detach(&mut self, batch: &Bytes) {
+        if let Self::InBatch(range) = self {
+            *self = Self::Stored(batch.slice(range.clone()));
+        }
+    }
+}

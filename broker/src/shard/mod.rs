@@ -1,0 +1,272 @@
+//! A shard: it decides on commands, logs the events, applies them, and holds the effects until the
+//! events are durable. It does no I/O and reads no clock.
+
+mod amend;
+mod dispatch;
+mod effect;
+mod inspect;
+mod journal;
+mod lanes;
+mod publish;
+mod recovery;
+mod sessions;
+mod settle;
+mod subscribe;
+mod throttle;
+mod topics;
+mod upkeep;
+
+use std::time::Duration;
+
+pub use effect::{Amended, ConnectionId, CoreIndex, Delivery, Effect, Job, RecordRef, Wanted};
+use hashbrown::HashSet;
+pub use inspect::SessionView;
+pub use journal::Release;
+pub use recovery::Recovery;
+use tillwire_protocols::model::{
+    Actor, ActorId, Command, Frame, MessageId, Order, Outcome, Refusal, ShardIndex, TenantId, Ticket,
+    Timestamp,
+};
+use tillwire_storage::{Position, Write};
+
+use self::journal::Journal;
+use self::lanes::Lanes;
+use self::sessions::Visitors;
+use self::subscribe::Subscriber;
+use self::throttle::Throttle;
+use self::topics::Topics;
+use crate::events::{self, Event};
+use crate::state::{Stamp, State};
+
+pub struct Shard {
+    index: ShardIndex,
+    policy: Policy,
+    state: State,
+    journal: Journal,
+    now: Timestamp,
+    // The rest concerns live connections, and ends with the process.
+    lanes: Lanes,
+    subscribers: slab::Slab<Subscriber>,
+    topics: Topics,
+    visitors: Visitors,
+    throttle: Throttle,
+    /// Removed tenants, whose last orders may still be on their way.
+    dropped: HashSet<TenantId>,
+    is_disk_low: bool,
+    next_sweep: Timestamp,
+}
+
+/// The settings that decisions obey. Applying an event depends on none of them.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    pub max_batch_bytes: usize,
+    pub max_queue_messages: usize,
+    pub max_broker_messages: usize,
+    pub max_queues: usize,
+    pub queue_idle: Duration,
+    pub redelivery_limit: u16,
+    pub idempotency_window: Duration,
+    pub max_idempotency_keys: u32,
+    pub max_pending_devices: usize,
+    pub connects_per_second: usize,
+    pub rejections_per_second: u32,
+}
+
+/// Whose order is being handled.
+struct Sender<'a> {
+    connection: ConnectionId,
+    ticket: Option<Ticket>,
+    tenant: TenantId,
+    tenant_name: &'a str,
+    principal: &'a str,
+    actor: Actor<'a>,
+    /// The id of a request's record, once it has one.
+    logged: Option<ActorId>,
+}
+
+/// `None` means that the outcome follows later.
+type Decision = Result<Option<Outcome>, Refusal>;
+
+impl Shard {
+    pub fn index(&self) -> ShardIndex {
+        self.index
+    }
+
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
+    pub fn handle_order(&mut self, connection: ConnectionId, order: Order<'_>, now: Timestamp) {
+        self.now = now;
+        self.journal.owe(connection.core, order.weight());
+        let Order { ticket, tenant, tenant_name, principal, actor, command, reply } = order;
+        let mut sender = Sender { connection, ticket, tenant, tenant_name, principal, actor, logged: None };
+        if let Command::Amend(amendment) = command {
+            self.amend(&mut sender, *amendment, reply);
+        } else {
+            let decision = self.decide(&mut sender, command);
+            if let (Some(outcome), Some(ticket)) = (self.conclude(&mut sender, decision, reply), ticket) {
+                self.journal.emit(Effect::Done(connection, ticket, outcome));
+            }
+        }
+        self.finish();
+    }
+
+    pub fn set_disk_low(&mut self, is_low: bool) {
+        self.is_disk_low = is_low;
+    }
+
+    pub fn poll_write(&mut self) -> Option<Write> {
+        self.journal.poll_write()
+    }
+
+    /// The batch from [`Self::poll_write`] is durable.
+    pub fn handle_synced(&mut self) {
+        self.journal.handle_synced();
+    }
+
+    pub fn poll_release(&mut self) -> Option<Release> {
+        self.journal.poll_release()
+    }
+
+    /// Takes back the emptied list of a [`Release`].
+    pub fn recycle(&mut self, effects: Vec<Effect>) {
+        self.journal.recycle(effects);
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.journal.has_work()
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.journal.is_settled()
+    }
+
+    /// Logs the mark of a clean shutdown. No order may follow.
+    pub fn close(&mut self) {
+        self.journal.close();
+    }
+
+    fn decide(&mut self, sender: &mut Sender<'_>, command: Command<'_>) -> Decision {
+        let count = |count: usize| Ok(Some(Outcome::Count(count as u64)));
+        match command {
+            Command::Publish(message) => {
+                self.admit(sender, &[message])?;
+                return Ok(Some(Outcome::Published(self.publish(sender, &message))));
+            }
+            Command::PublishAll(messages) => {
+                self.admit(sender, &messages)?;
+                let receipts = messages.iter().map(|message| self.publish(sender, message));
+                return Ok(Some(Outcome::PublishedAll(receipts.collect())));
+            }
+            Command::Settle { ids, verdict, scope } => {
+                return count(self.settle(sender, &ids, verdict, scope));
+            }
+            Command::SettleFetch { token, only } => return count(self.settle_fetch(sender, token, only)),
+            Command::Purge { address } => return count(self.purge(sender, address)),
+            Command::Take { subscription, max, max_bytes } => {
+                return Ok(self.take(sender, subscription, max, max_bytes));
+            }
+            Command::Knock { seat } => return Ok(self.knock(sender, seat)),
+            Command::Connect { seat } => return Ok(Some(Outcome::Connected(self.connect(sender, seat)))),
+            Command::Peek { subscription, address, max, max_bytes } => {
+                return Ok(self.peek(sender, subscription, address, (max, max_bytes)));
+            }
+            Command::Trace { id } => return Ok(self.trace(sender, id)),
+            Command::Inspect => return Ok(Some(self.summary())),
+            Command::Sessions { after, max } => return Ok(Some(self.sessions(sender.tenant, after, max))),
+            Command::Amend(_) => unreachable!("an amendment has its own path"),
+            Command::Flushed { subscription, bytes } => self.open_window(sender, subscription, bytes),
+            Command::Subscribe { subscription, address, label, feed } => {
+                self.subscribe(sender, subscription, (address, label), feed)?
+            }
+            Command::Unsubscribe { subscription } => self.unsubscribe(sender, subscription),
+            Command::Reject { reason } => self.reject(sender, reason),
+            Command::Leave { reason, by_client } => self.leave(sender.connection, reason, by_client),
+            Command::Note(Some(frame)) => self.log_frame(sender, false, frame),
+            Command::Note(None) => {}
+        }
+        Ok(Some(Outcome::Done))
+    }
+
+    /// Logs what the client will be told.
+    fn conclude(
+        &mut self,
+        sender: &mut Sender<'_>,
+        decision: Decision,
+        reply: Option<Frame<'_>>,
+    ) -> Option<Outcome> {
+        match (decision, reply) {
+            (Ok(outcome), None) => outcome,
+            (Ok(outcome), Some(reply)) => {
+                self.log_frame(sender, true, reply);
+                outcome
+            }
+            (Err(refusal), _) => {
+                // A full disk is spared a record per attempt.
+                if !self.is_disk_low
+                    || self.throttle.admit_rejection(self.now, self.policy.rejections_per_second).is_some()
+                {
+                    self.log_frame(sender, true, Frame::new("refused", &refusal.to_string()));
+                }
+                Some(Outcome::Refused(refusal))
+            }
+        }
+    }
+
+    /// Follows every input: hands out what has become deliverable, and keeps the batch bounded.
+    fn finish(&mut self) {
+        while let Some(queue) = self.lanes.next_stirred() {
+            self.dispatch(queue);
+        }
+        if self.journal.open_bytes().len() >= self.policy.max_batch_bytes {
+            self.journal.seal();
+        }
+    }
+
+    fn log<'a>(&mut self, event: impl Into<Event<'a>>) -> Stamp {
+        self.log_with(&event.into(), None)
+    }
+
+    fn log_with(&mut self, event: &Event<'_>, payload: Option<[&[u8]; 2]>) -> Stamp {
+        if let Some(start) = self.journal.unopened_batch() {
+            self.state.history.begin_batch(start);
+        }
+        let stamp = self.journal.append(self.now, event, payload);
+        // The panic comes before the batch is written, so the log stays one that replays.
+        self.state.apply(stamp, event).unwrap_or_else(|error| panic!("{error}: {event:?}"));
+        stamp
+    }
+
+    fn log_frame(
+        &mut self,
+        sender: &mut Sender<'_>,
+        is_outbound: bool,
+        Frame { name, label, payload }: Frame<'_>,
+    ) {
+        let event = events::Frame { actor: self.actor(sender).0, is_outbound, name, label };
+        self.log_with(&event.into(), (!payload.is_empty()).then_some([payload, &[]]));
+    }
+
+    /// The sender's id in the log. A request that changes nothing never gets one.
+    fn actor(&mut self, sender: &mut Sender<'_>) -> ActorId {
+        let caller = match (sender.actor, sender.logged) {
+            (Actor::Session(id), _) | (_, Some(id)) => return id,
+            (Actor::Caller(caller), None) => caller,
+        };
+        let (tenant_name, principal, remote) =
+            (sender.tenant_name, sender.principal, &caller.remote.to_string());
+        let stamp = self.log(events::Requested {
+            tenant_name,
+            protocol: caller.protocol,
+            principal,
+            remote,
+            call: caller.call,
+        });
+        *sender.logged.insert(ActorId::new(self.index, stamp.position.0))
+    }
+
+    fn id(&self, message: Position) -> MessageId {
+        MessageId::new(self.index, message.0)
+    }
+}

@@ -1,0 +1,163 @@
+//! Taking messages in.
+
+use hashbrown::HashMap;
+use tillwire_protocols::model::{
+    Actor, ActorId, Address, Class, Publication, Receipt, Refusal, TenantId, Timestamp,
+};
+use tillwire_storage::Position;
+
+use super::{Sender, Shard};
+use crate::events::{How, NO_QUEUE, Named, Published, QueueOpened, Remembered, Repeated};
+use crate::state::idempotency::shorten;
+use crate::state::{QueueNumber, Stamp};
+
+/// Whom a message is from.
+#[derive(Clone, Copy)]
+pub(super) struct Origin<'a> {
+    pub tenant: TenantId,
+    pub tenant_name: &'a str,
+    pub source: &'a str,
+    pub actor: ActorId,
+}
+
+impl Shard {
+    /// Checks that all of `messages` fit. After a refusal a session can publish no more here: a later
+    /// message must not overtake the one that its sender has to repeat.
+    pub(super) fn admit(&mut self, sender: &Sender<'_>, messages: &[Publication<'_>]) -> Result<(), Refusal> {
+        if self.visitors.is_refused(sender.connection) {
+            return Err(Refusal::AfterRefusal);
+        }
+        self.check_room(sender.tenant, messages).inspect_err(|_| {
+            if let Actor::Session(_) = sender.actor {
+                self.visitors.refuse(sender.connection);
+            }
+        })
+    }
+
+    pub(super) fn publish(&mut self, sender: &mut Sender<'_>, message: &Publication<'_>) -> Receipt {
+        let (tenant, actor) = (sender.tenant, self.actor(sender));
+        if let Some(first) = self.original(tenant, message) {
+            self.log_with(&Repeated { message: first.0, actor: actor.0 }.into(), Some([message.body, &[]]));
+            return Receipt { id: self.id(first), duplicate: true };
+        }
+        let origin = Origin { tenant, tenant_name: sender.tenant_name, source: sender.principal, actor };
+        let position = self.store(origin, message).position;
+        if let Some(key) = &message.idempotency {
+            let (limit, until) =
+                (self.policy.max_idempotency_keys, (self.now + self.policy.idempotency_window).0);
+            self.log(Remembered { message: position.0, tenant: tenant.0, limit, until, key: shorten(key) });
+        }
+        Receipt { id: self.id(position), duplicate: false }
+    }
+
+    pub(super) fn store(&mut self, origin: Origin<'_>, message: &Publication<'_>) -> Stamp {
+        let Origin { tenant, tenant_name, source, actor } = origin;
+        let Publication { address, kind, label, head, body, .. } = *message;
+        let queue = (!is_topic(address)).then(|| self.open_queue(tenant, tenant_name, address));
+        let expires_at = queue.and(message.ttl).map_or(Timestamp::NEVER, |ttl| self.now + ttl);
+        let event = Published {
+            queue: queue.map_or(NO_QUEUE, |queue| queue.0),
+            tenant: tenant.0,
+            actor: actor.0,
+            expires_at: expires_at.0,
+            head_bytes: head.len() as u32,
+            tenant_name,
+            address,
+            source,
+            kind,
+            label,
+        };
+        let stamp = self.log_with(&event.into(), Some([head, body]));
+        let Some(queue) = queue else {
+            self.fan_out(tenant, address, stamp);
+            return stamp;
+        };
+        if let Some(name) = message.replaces.as_ref().map(shorten) {
+            let earlier = self.state.messages.names.get(&(queue, name)).copied();
+            if let Some(earlier) =
+                earlier.filter(|&it| self.state.messages.queues[queue].backlog.contains(it))
+            {
+                self.remove(earlier, queue, actor, How::REPLACED);
+            }
+            self.log(Named { message: stamp.position.0, queue: queue.0, name });
+        }
+        self.lanes.stir(queue);
+        self.lanes.watch_expiry(queue, expires_at);
+        stamp
+    }
+
+    pub(super) fn open_queue(&mut self, tenant: TenantId, tenant_name: &str, address: &str) -> QueueNumber {
+        self.state.messages.queues.find(tenant, address).unwrap_or_else(|| {
+            let queue = self.state.messages.queues.next_number();
+            self.log(QueueOpened { queue: queue.0, tenant: tenant.0, tenant_name, address });
+            queue
+        })
+    }
+
+    /// Opens a queue that the broker writes to, with room for one more. It cannot refuse its own
+    /// messages, so the oldest gives way.
+    pub(super) fn open_own_queue(
+        &mut self,
+        tenant: TenantId,
+        tenant_name: &str,
+        address: &str,
+    ) -> QueueNumber {
+        let queue = self.open_queue(tenant, tenant_name, address);
+        let backlog = &self.state.messages.queues[queue].backlog;
+        if let Some(oldest) = backlog.front().filter(|_| backlog.len() >= self.policy.max_broker_messages) {
+            self.remove(oldest.position, queue, ActorId::BROKER, How::PURGED);
+        }
+        queue
+    }
+
+    /// Whether the tenant may have `count` more queues like this one. Only its own are limited.
+    pub(super) fn check_queue_quota(
+        &self,
+        tenant: TenantId,
+        address: &str,
+        count: usize,
+    ) -> Result<(), Refusal> {
+        let is_over = self.state.messages.queues.count_of(tenant) + count > self.policy.max_queues;
+        let is_limited =
+            || Address::parse(address).is_ok_and(|it| !matches!(it.class, Class::Parted | Class::Mailbox(_)));
+        if is_over && is_limited() { Err(Refusal::TooManyQueues) } else { Ok(()) }
+    }
+
+    fn check_room(&self, tenant: TenantId, messages: &[Publication<'_>]) -> Result<(), Refusal> {
+        if !self.dropped.is_empty() && self.dropped.contains(&tenant) {
+            return Err(Refusal::NotFound);
+        }
+        let (mut added, mut opened) = (HashMap::new(), 0);
+        // A duplicate is always confirmed: its sender must learn that the first is safe.
+        for message in messages.iter().filter(|message| self.original(tenant, message).is_none()) {
+            if self.is_disk_low {
+                return Err(Refusal::DiskFull);
+            }
+            if is_topic(message.address) {
+                continue;
+            }
+            let count = match messages.len() {
+                1 => 1,
+                _ => *added.entry(message.address).and_modify(|count| *count += 1).or_insert(1),
+            };
+            let queues = &self.state.messages.queues;
+            let depth = queues.find(tenant, message.address).map(|queue| queues[queue].depth());
+            if depth.unwrap_or(0) + count > self.policy.max_queue_messages {
+                return Err(Refusal::QueueFull);
+            }
+            if depth.is_none() && count == 1 {
+                opened += 1;
+                self.check_queue_quota(tenant, message.address, opened)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn original(&self, tenant: TenantId, message: &Publication<'_>) -> Option<Position> {
+        self.state.keys.find(tenant, &shorten(message.idempotency.as_ref()?), self.now)
+    }
+}
+
+pub(super) fn is_topic(address: &str) -> bool {
+    address.starts_with("/topic/")
+}

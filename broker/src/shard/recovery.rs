@@ -1,0 +1,108 @@
+//! Rebuilding a shard from its log, and closing what the last run left open.
+
+use std::collections::BTreeSet;
+
+use rand::rngs::StdRng;
+use tillwire_protocols::model::{ActorId, Registry, ShardIndex, Timestamp};
+use tillwire_storage::{Log, Scan, ShardNumber, Tear, WriterOptions};
+
+use super::journal::Journal;
+use super::{Policy, Shard};
+use crate::events::{Event, Started, Why};
+use crate::history::ReadError;
+use crate::state::{Holder, Stamp, State};
+
+/// A shard that has been read to its end. Nothing has been written or cut yet.
+pub struct Recovery {
+    shard: ShardNumber,
+    scan: Scan,
+    state: State,
+}
+
+impl Recovery {
+    pub fn read(log: &Log, shard: ShardNumber) -> Result<Self, ReadError> {
+        let (mut scan, mut state) = (Scan::new(log, shard)?, State::default());
+        while let Some(batch) = scan.next_batch()? {
+            state.history.begin_batch(batch.position());
+            for (position, record) in batch.records() {
+                let stamp = Stamp { position, size: record.bytes().len(), at: Timestamp(record.at_micros) };
+                let event =
+                    Event::decode(&record).map_err(|error| ReadError::at(log, shard, position, error))?;
+                state.apply(stamp, &event).map_err(|error| ReadError::at(log, shard, position, error))?;
+            }
+        }
+        scan.tail()?;
+        Ok(Self { shard, scan, state })
+    }
+
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
+    /// Cuts a torn tail, and makes the shard ready for writing.
+    pub fn resume(
+        self,
+        options: WriterOptions,
+        policy: Policy,
+        salts: StdRng,
+    ) -> Result<(Shard, Option<Tear>), ReadError> {
+        let recovered = self.scan.recover(options)?;
+        let shard = Shard {
+            index: ShardIndex(self.shard.0),
+            policy,
+            state: self.state,
+            journal: Journal::new(recovered.writer, salts),
+            now: Timestamp::default(),
+            lanes: Default::default(),
+            subscribers: Default::default(),
+            topics: Default::default(),
+            visitors: Default::default(),
+            throttle: Default::default(),
+            dropped: Default::default(),
+            is_disk_low: false,
+            next_sweep: Timestamp::NEVER,
+        };
+        Ok((shard, recovered.tear))
+    }
+}
+
+impl Shard {
+    /// Logs the start, and the end of whatever a crash cut short. Leases run on.
+    pub fn start(&mut self, registry: &Registry, key_check: u64, now: Timestamp) {
+        (self.now, self.next_sweep) = (now, now + self.policy.queue_idle);
+        self.log(Started { key_check, release: env!("CARGO_PKG_VERSION") });
+
+        let held =
+            self.state.messages.held.iter().filter(|(_, held)| matches!(held.holder, Holder::Session { .. }));
+        for message in held.map(|(&message, _)| message).collect::<BTreeSet<_>>() {
+            self.give_back(message, ActorId::BROKER, Why::RESTART, false);
+        }
+        let with_sessions = self.state.sessions.values().map(|session| session.tenant);
+        let tenants =
+            self.state.messages.queues.tenants().chain(self.state.keys.tenants()).chain(with_sessions);
+        for tenant in tenants.filter(|&tenant| registry.tenant(tenant).is_none()).collect::<BTreeSet<_>>() {
+            self.drop_tenant(tenant, now);
+        }
+        const REASON: &str = "the broker stopped unexpectedly";
+        while let Some(&position) = self.state.sessions.keys().next() {
+            let session = self.end_session(position, REASON);
+            self.announce(&session, Some(REASON));
+            self.finish();
+        }
+        for (queue, found) in self.state.messages.queues.iter() {
+            self.lanes.watch_expiry(queue, found.backlog.expired(Timestamp::default(), 1).1);
+        }
+        self.finish();
+    }
+
+    /// Makes all that is logged durable with blocking calls, and drops the effects. It is for the time
+    /// before any connection.
+    pub fn write_through(&mut self, log: &Log) -> Result<(), tillwire_storage::Error> {
+        while let Some(write) = self.poll_write() {
+            write.perform(log)?;
+            self.handle_synced();
+        }
+        while self.poll_release().is_some() {}
+        Ok(())
+    }
+}

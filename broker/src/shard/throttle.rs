@@ -1,0 +1,84 @@
+//! Rate limits on connection attempts, and on the records that strangers cause.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use tillwire_protocols::model::{TenantId, Timestamp};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct Throttle {
+    /// The admitted attempts of the last second, by seat and in order.
+    knocks: HashMap<(TenantId, Box<str>), usize>,
+    recent: VecDeque<(Timestamp, (TenantId, Box<str>))>,
+    second: u64,
+    rejections: u32,
+    skipped: u32,
+}
+
+impl Throttle {
+    /// Admits `per_second` attempts in any one second. Zero means no limit.
+    pub fn admit_knock(
+        &mut self,
+        (tenant, seat): (TenantId, &str),
+        now: Timestamp,
+        per_second: usize,
+    ) -> bool {
+        while let Some((_, key)) = self.recent.pop_front_if(|(at, _)| *at + SECOND <= now || *at > now) {
+            if let hashbrown::hash_map::Entry::Occupied(count) = self.knocks.entry(key) {
+                count.replace_entry_with(|_, count| (count > 1).then(|| count - 1));
+            }
+        }
+        let key = (tenant, Box::from(seat));
+        let count = self.knocks.entry(key.clone()).or_default();
+        if per_second > 0 && *count >= per_second {
+            return false;
+        }
+        *count += 1;
+        self.recent.push_back((now, key));
+        true
+    }
+
+    /// If one more rejection may be logged, how many were skipped before it.
+    pub fn admit_rejection(&mut self, now: Timestamp, per_second: u32) -> Option<u32> {
+        if std::mem::replace(&mut self.second, now.0 / 1_000_000) != self.second {
+            self.rejections = 0;
+        }
+        if self.rejections >= per_second {
+            self.skipped = self.skipped.saturating_add(1);
+            return None;
+        }
+        self.rejections += 1;
+        Some(std::mem::take(&mut self.skipped))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_window_for_attempts_slides_and_is_per_seat() {
+        let mut throttle = Throttle::default();
+        let mut knock =
+            |seat, millis: u64| throttle.admit_knock((TenantId(1), seat), Timestamp(millis * 1000), 2);
+        let seen = [
+            knock("a", 900),
+            knock("a", 990),
+            knock("a", 1010),
+            knock("b", 1010),
+            knock("a", 1900),
+            knock("a", 1950),
+        ];
+        assert_eq!(seen, [true, true, false, true, true, false]);
+    }
+
+    #[test]
+    fn skipped_rejections_are_counted_in_the_next_record() {
+        let mut throttle = Throttle::default();
+        let seen = [0, 1, 2, 1_000_000].map(|micros| throttle.admit_rejection(Timestamp(micros), 1));
+        assert_eq!(seen, [Some(0), None, None, Some(2)]);
+    }
+}

@@ -1,0 +1,79 @@
+//! Topics: a message goes to whoever is subscribed at that moment.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use tillwire_protocols::model::{Address, Class, TenantId};
+
+use super::subscribe::Subscriber;
+use super::{CoreIndex, Delivery, Effect, Shard};
+use crate::events::FannedOut;
+use crate::state::Stamp;
+
+/// By tenant: the audiences of plain topics, and those of patterns.
+#[derive(Default)]
+pub(super) struct Topics(HashMap<(TenantId, bool), HashMap<Arc<str>, Audience>>);
+
+/// Subscriber keys, with those of one core together.
+type Audience = BTreeSet<(CoreIndex, usize)>;
+
+impl Topics {
+    pub fn add(&mut self, key: usize, subscriber: &Subscriber) {
+        let audience =
+            self.0.entry(group(subscriber)).or_default().entry(subscriber.address.clone()).or_default();
+        audience.insert((subscriber.connection.core, key));
+    }
+
+    pub fn remove(&mut self, key: usize, subscriber: &Subscriber) {
+        let Some(topics) = self.0.get_mut(&group(subscriber)) else { return };
+        let Some(audience) = topics.get_mut(&subscriber.address) else { return };
+        audience.remove(&(subscriber.connection.core, key));
+        if audience.is_empty() {
+            topics.remove(&subscriber.address);
+        }
+        if topics.is_empty() {
+            self.0.remove(&group(subscriber));
+        }
+    }
+
+    fn audience(&self, tenant: TenantId, topic: &str) -> Vec<(CoreIndex, usize)> {
+        let plain = self.0.get(&(tenant, false)).and_then(|topics| topics.get(topic));
+        let mut audience: Vec<_> = plain.into_iter().flatten().copied().collect();
+        if let (Some(patterns), Ok(topic)) = (self.0.get(&(tenant, true)), Address::parse(topic)) {
+            let covers = |text: &str| Address { text, class: Class::Pattern }.covers(topic);
+            audience
+                .extend(patterns.iter().filter(|(pattern, _)| covers(pattern)).flat_map(|(_, keys)| keys));
+            audience.sort_unstable();
+        }
+        audience
+    }
+}
+
+impl Shard {
+    /// One record names all recipients, and each core gets the message once.
+    pub(super) fn fan_out(&mut self, tenant: TenantId, topic: &str, stamp: Stamp) {
+        let audience = self.topics.audience(tenant, topic);
+        if audience.is_empty() {
+            return;
+        }
+        let actors: Vec<_> =
+            audience.iter().map(|&(_, key)| self.subscribers[key].actor.0.to_le_bytes()).collect();
+        self.log(FannedOut { message: stamp.position.0, recipients: actors.as_flattened() });
+        let record = self.journal.record(stamp.position, stamp.size).expect("it is in the open batch");
+        let delivery = Delivery { id: self.id(stamp.position), attempts: 1, dead: None, record };
+        for of_core in audience.chunk_by(|left, right| left.0 == right.0) {
+            let recipients = of_core.iter().map(|&(_, key)| &self.subscribers[key]);
+            let recipients =
+                recipients.map(|subscriber| (subscriber.connection, subscriber.subscription)).collect();
+            self.journal.emit(Effect::FanOut(recipients, delivery.clone()));
+        }
+    }
+}
+
+fn group(subscriber: &Subscriber) -> (TenantId, bool) {
+    (
+        subscriber.tenant,
+        Address::parse(&subscriber.address).is_ok_and(|address| address.class == Class::Pattern),
+    )
+}

@@ -1,0 +1,186 @@
+//! A queue's waiting messages, in the order of the log. Their bodies are not here.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+
+use tillwire_protocols::model::Timestamp;
+use tillwire_storage::Position;
+
+/// Chunks keep an insert in the middle cheap, and growth free of large copies.
+const CHUNK_ENTRIES: usize = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub position: Position,
+    pub expires_at: Timestamp,
+    /// The size of the record.
+    pub size: u32,
+    pub attempts: u16,
+    pub strikes: u16,
+}
+
+#[derive(Default)]
+pub struct Backlog {
+    /// None is empty, unless it is the only one.
+    chunks: VecDeque<Chunk>,
+    len: usize,
+}
+
+struct Chunk {
+    entries: VecDeque<Entry>,
+    /// No entry expires before this. A search tightens it.
+    earliest: Cell<Timestamp>,
+}
+
+impl Backlog {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn front(&self) -> Option<Entry> {
+        self.chunks.front()?.entries.front().copied()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.chunks.iter().flat_map(|chunk| &chunk.entries)
+    }
+
+    pub fn contains(&self, position: Position) -> bool {
+        self.find(position).is_some()
+    }
+
+    pub fn insert(&mut self, entry: Entry) {
+        let last = self.chunks.back().and_then(|chunk| chunk.entries.back());
+        if last.is_none_or(|last| last.position < entry.position) {
+            if self.chunks.back().is_none_or(|chunk| chunk.entries.len() == CHUNK_ENTRIES) {
+                self.chunks
+                    .push_back(Chunk { entries: VecDeque::new(), earliest: Cell::new(Timestamp::NEVER) });
+            }
+            let index = self.chunks.len() - 1;
+            return self.place(index, self.chunks[index].entries.len(), entry);
+        }
+        let mut index = self.chunk_for(entry.position);
+        if self.chunks[index].entries.len() == CHUNK_ENTRIES {
+            let chunk = &mut self.chunks[index];
+            let upper = Chunk {
+                entries: chunk.entries.split_off(CHUNK_ENTRIES / 2),
+                earliest: chunk.earliest.clone(),
+            };
+            self.chunks.insert(index + 1, upper);
+            index = self.chunk_for(entry.position);
+        }
+        self.place(
+            index,
+            self.chunks[index].entries.partition_point(|it| it.position < entry.position),
+            entry,
+        );
+    }
+
+    pub fn remove(&mut self, position: Position) -> Option<Entry> {
+        let is_first = self.front()?.position == position;
+        let (index, offset) = if is_first { (0, 0) } else { self.find(position)? };
+        let is_only = self.chunks.len() == 1;
+        let entries = &mut self.chunks[index].entries;
+        let entry = if is_first { entries.pop_front() } else { entries.remove(offset) };
+        // A queue that is drained as it fills keeps one small chunk, and allocates nothing.
+        if entries.is_empty() && !(is_only && entries.capacity() <= 64) {
+            self.chunks.remove(index);
+        }
+        self.len -= 1;
+        entry
+    }
+
+    /// Up to `max` entries that expired before `now`, and a time before which no other will.
+    pub fn expired(&self, now: Timestamp, max: usize) -> (Vec<Position>, Timestamp) {
+        let (mut found, mut next) = (Vec::new(), Timestamp::NEVER);
+        for chunk in &self.chunks {
+            if found.len() >= max {
+                return (found, now);
+            }
+            if chunk.earliest.get() < now {
+                let expiries = || chunk.entries.iter().map(|entry| entry.expires_at);
+                chunk.earliest.set(expiries().min().unwrap_or(Timestamp::NEVER));
+                found.extend(
+                    chunk.entries.iter().filter(|entry| entry.expires_at < now).map(|entry| entry.position),
+                );
+                next = expiries().filter(|&at| at >= now).fold(next, Timestamp::min);
+            } else {
+                next = next.min(chunk.earliest.get());
+            }
+        }
+        (found, next)
+    }
+
+    fn place(&mut self, index: usize, offset: usize, entry: Entry) {
+        let chunk = &mut self.chunks[index];
+        if offset == chunk.entries.len() {
+            chunk.entries.push_back(entry)
+        } else {
+            chunk.entries.insert(offset, entry)
+        }
+        chunk.earliest.set(chunk.earliest.get().min(entry.expires_at));
+        self.len += 1;
+    }
+
+    /// The first chunk that ends at or after `position`.
+    fn chunk_for(&self, position: Position) -> usize {
+        self.chunks.partition_point(|chunk| chunk.entries.back().is_some_and(|last| last.position < position))
+    }
+
+    fn find(&self, position: Position) -> Option<(usize, usize)> {
+        let index = self.chunk_for(position);
+        Some((index, self.chunks.get(index)?.entries.binary_search_by_key(&position, |it| it.position).ok()?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use rand::rngs::StdRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn it_agrees_with_a_sorted_map_under_random_use() {
+        assert_eq!(size_of::<Entry>(), 24);
+        let mut random = StdRng::seed_from_u64(1);
+        let (mut backlog, mut model) = (Backlog::default(), BTreeMap::new());
+        for step in 0..40_000_u64 {
+            let grows = step / 10_000 % 2 == 0;
+            let position = match random.random_range(0..3) {
+                0 if grows => Position(step + 3000),
+                0 | 1 if !grows => model.keys().next().copied().unwrap_or_default(),
+                _ => Position(random.random_range(0..step + 3000)),
+            };
+            let entry = Entry {
+                position,
+                expires_at: Timestamp(random.random_range(0..9999)),
+                size: 1,
+                attempts: 0,
+                strikes: 0,
+            };
+            assert_eq!(backlog.contains(position), model.contains_key(&position));
+            if grows && !model.contains_key(&position) {
+                backlog.insert(entry);
+                model.insert(position, entry);
+            } else {
+                assert_eq!(backlog.remove(position), model.remove(&position));
+            }
+            assert_eq!((backlog.len(), backlog.front()), (model.len(), model.values().next().copied()));
+            if step % 500 == 0 {
+                assert!(backlog.iter().eq(model.values()));
+                let (due, later): (Vec<&Entry>, Vec<_>) =
+                    model.values().partition(|it| it.expires_at < Timestamp(20));
+                let (found, next) = backlog.expired(Timestamp(20), usize::MAX);
+                assert!(found.iter().eq(due.iter().map(|it| &it.position)));
+                assert!(next >= Timestamp(20) && later.iter().all(|it| it.expires_at >= next));
+            }
+        }
+    }
+}

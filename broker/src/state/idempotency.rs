@@ -1,0 +1,65 @@
+//! The idempotency keys that a shard remembers.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hashbrown::HashMap;
+use tillwire_protocols::model::{Fingerprint, TenantId, Timestamp};
+use tillwire_storage::Position;
+
+use crate::events::Remembered;
+
+pub type Key = [u8; 16];
+
+/// Each tenant has its own limit, so that none can push another's keys out.
+#[derive(Default)]
+pub struct Keys(BTreeMap<TenantId, TenantKeys>);
+
+#[derive(Default)]
+struct TenantKeys {
+    messages: HashMap<Key, (Position, Timestamp)>,
+    by_end: BTreeSet<(Timestamp, Key)>,
+}
+
+pub fn shorten(fingerprint: &Fingerprint) -> Key {
+    std::array::from_fn(|index| fingerprint.0[index])
+}
+
+impl Keys {
+    pub fn find(&self, tenant: TenantId, key: &Key, now: Timestamp) -> Option<Position> {
+        let &(message, until) = self.0.get(&tenant)?.messages.get(key)?;
+        (now < until).then_some(message)
+    }
+
+    pub fn tenants(&self) -> impl Iterator<Item = TenantId> {
+        self.0.keys().copied()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (TenantId, Timestamp, &Key, Position)> {
+        self.0.iter().flat_map(|(&tenant, keys)| {
+            keys.by_end.iter().map(move |(until, key)| (tenant, *until, key, keys.messages[key].0))
+        })
+    }
+
+    /// Each new key clears a few lapsed ones away, so there is never a long sweep.
+    pub(super) fn remember(&mut self, event: &Remembered, now: Timestamp) {
+        let keys = self.0.entry(TenantId(event.tenant)).or_default();
+        let until = Timestamp(event.until);
+        if let Some((_, earlier)) = keys.messages.insert(event.key, (Position(event.message), until)) {
+            keys.by_end.remove(&(earlier, event.key));
+        }
+        keys.by_end.insert((until, event.key));
+        for _ in 0..4 {
+            let is_over = keys.by_end.len() > event.limit as usize;
+            let Some(&(until, key)) = keys.by_end.first().filter(|(until, _)| is_over || *until <= now)
+            else {
+                break;
+            };
+            keys.by_end.remove(&(until, key));
+            keys.messages.remove(&key);
+        }
+    }
+
+    pub(super) fn forget_tenant(&mut self, tenant: TenantId) {
+        self.0.remove(&tenant);
+    }
+}

@@ -1,0 +1,218 @@
+//! Where each live message is: waiting in a queue, or held by someone.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use tillwire_protocols::model::{ActorId, DeadReason, TenantId, Timestamp};
+use tillwire_storage::Position;
+
+use super::Stamp;
+use super::backlog::{Backlog, Entry};
+use super::idempotency::Key;
+use super::queues::{QueueNumber, Queues};
+use crate::events::{Cause, Event, NO_QUEUE};
+
+#[derive(Default)]
+pub struct Messages {
+    pub queues: Queues,
+    pub held: HashMap<Position, Held>,
+    /// Waiting messages that were out before, or that are dead. A late ack finds them here.
+    pub tried: HashMap<Position, QueueNumber>,
+    pub dead: HashMap<Position, DeadLetter>,
+    /// Leased messages by the lease's end.
+    pub leases: BTreeSet<(Timestamp, Position)>,
+    /// Leased messages by their token, with their labels.
+    pub fetches: BTreeMap<(u64, Position), Box<str>>,
+    pub names: HashMap<(QueueNumber, Key), Position>,
+    named: HashMap<Position, (QueueNumber, Key)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Held {
+    pub queue: QueueNumber,
+    pub entry: Entry,
+    pub holder: Holder,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holder {
+    Session { actor: ActorId, subscriber: u32 },
+    Lease { until: Timestamp, token: u64 },
+}
+
+#[derive(Clone, Debug)]
+pub struct DeadLetter {
+    pub origin: Arc<str>,
+    pub reason: DeadReason,
+}
+
+impl Messages {
+    /// The queue of a message that a client may know of.
+    pub fn locate(&self, message: Position) -> Option<(QueueNumber, Option<Holder>)> {
+        match self.held.get(&message) {
+            Some(held) => Some((held.queue, Some(held.holder))),
+            None => Some((*self.tried.get(&message)?, None)),
+        }
+    }
+
+    pub fn dead_reason(&self, message: Position) -> Option<DeadReason> {
+        self.dead.get(&message).map(|letter| letter.reason)
+    }
+
+    /// `None` means that the event does not fit the state.
+    pub(super) fn apply(&mut self, stamp: Stamp, event: &Event<'_>) -> Option<()> {
+        match *event {
+            Event::QueueOpened(event) => {
+                self.queues.open(
+                    QueueNumber(event.queue),
+                    TenantId(event.tenant),
+                    event.tenant_name,
+                    event.address,
+                )?;
+            }
+            Event::QueueClosed(event) => {
+                drop(self.queues.close(QueueNumber(event.queue)).filter(|it| it.depth() == 0)?)
+            }
+            Event::Published(event) if event.queue != NO_QUEUE => {
+                let (position, size, expires_at) =
+                    (stamp.position, stamp.size as u32, Timestamp(event.expires_at));
+                let entry = Entry { position, expires_at, size, attempts: 0, strikes: 0 };
+                self.queues.get_mut(QueueNumber(event.queue))?.backlog.insert(entry);
+            }
+            Event::Named(event) => {
+                let (message, name) = (Position(event.message), (QueueNumber(event.queue), event.name));
+                if let Some(earlier) = self.names.insert(name, message) {
+                    self.named.remove(&earlier);
+                }
+                self.named.insert(message, name);
+            }
+            Event::Sent(event) => {
+                let holder = Holder::Session { actor: ActorId(event.actor), subscriber: event.subscriber };
+                self.hold(Position(event.message), QueueNumber(event.queue), holder)?;
+            }
+            Event::Leased(event) => {
+                let (message, queue, until) =
+                    (Position(event.message), QueueNumber(event.queue), Timestamp(event.until));
+                self.hold(message, queue, Holder::Lease { until, token: event.token })?;
+                self.queues[queue].leased += 1;
+                self.leases.insert((until, message));
+                if event.token != 0 {
+                    self.fetches.insert((event.token, message), event.label.into());
+                }
+            }
+            Event::Settled(event) => {
+                self.extract(Position(event.message), QueueNumber(event.queue))?;
+                self.forget(Position(event.message));
+            }
+            Event::Returned(event) => {
+                let Held { queue, mut entry, .. } = self.release(Position(event.message))?;
+                entry.strikes = entry.strikes.saturating_add(event.is_strike.into());
+                self.put_back(queue, entry)?;
+            }
+            Event::Buried(event) => {
+                let (message, queue) = (Position(event.message), QueueNumber(event.queue));
+                let entry = self.extract(message, queue)?;
+                self.forget(message);
+                let origin = self.queues[queue].address.clone();
+                self.dead.insert(message, DeadLetter { origin, reason: event.cause.into() });
+                self.put_back(
+                    QueueNumber(event.dead_queue),
+                    Entry { expires_at: Timestamp::NEVER, strikes: 0, ..entry },
+                )?;
+            }
+            Event::Requeued(event) => {
+                let message = Position(event.message);
+                self.dead.remove(&message)?;
+                let entry = self.extract(message, self.locate(message)?.0)?;
+                self.put_back(QueueNumber(event.queue), Entry { strikes: 0, ..entry })?;
+            }
+            _ => {}
+        }
+        Some(())
+    }
+
+    pub(super) fn purge(&mut self, queue: QueueNumber) -> Option<Backlog> {
+        let purged = std::mem::take(&mut self.queues.get_mut(queue)?.backlog);
+        for entry in purged.iter() {
+            self.tried.remove(&entry.position);
+            self.forget(entry.position);
+        }
+        Some(purged)
+    }
+
+    pub(super) fn drop_tenant(&mut self, tenant: TenantId) -> Option<()> {
+        let of_tenant = self.held.iter().filter(|(_, held)| self.queues[held.queue].tenant == tenant);
+        for message in of_tenant.map(|(&message, _)| message).collect::<Vec<_>>() {
+            self.release(message)?;
+            self.forget(message);
+        }
+        for queue in self.queues.of_tenant(tenant).collect::<Vec<_>>() {
+            self.purge(queue)?;
+            self.queues.close(queue)?;
+        }
+        Some(())
+    }
+
+    fn hold(&mut self, message: Position, queue: QueueNumber, holder: Holder) -> Option<()> {
+        let mut entry = self.take_waiting(message, queue)?;
+        entry.attempts = entry.attempts.saturating_add(1);
+        self.queues[queue].held += 1;
+        self.held.insert(message, Held { queue, entry, holder });
+        Some(())
+    }
+
+    fn release(&mut self, message: Position) -> Option<Held> {
+        let held = self.held.remove(&message)?;
+        let queue = &mut self.queues[held.queue];
+        queue.held -= 1;
+        if let Holder::Lease { until, token } = held.holder {
+            queue.leased -= 1;
+            self.leases.remove(&(until, message));
+            self.fetches.remove(&(token, message));
+        }
+        Some(held)
+    }
+
+    /// Takes a message out of `queue`, whether it is held or waiting.
+    fn extract(&mut self, message: Position, queue: QueueNumber) -> Option<Entry> {
+        match self.release(message) {
+            Some(held) => (held.queue == queue).then_some(held.entry),
+            None => self.take_waiting(message, queue),
+        }
+    }
+
+    fn take_waiting(&mut self, message: Position, queue: QueueNumber) -> Option<Entry> {
+        if !self.tried.is_empty() {
+            self.tried.remove(&message);
+        }
+        self.queues.get_mut(queue)?.backlog.remove(message)
+    }
+
+    fn put_back(&mut self, queue: QueueNumber, entry: Entry) -> Option<()> {
+        self.queues.get_mut(queue)?.backlog.insert(entry);
+        self.tried.insert(entry.position, queue);
+        Some(())
+    }
+
+    fn forget(&mut self, message: Position) {
+        if !self.dead.is_empty() {
+            self.dead.remove(&message);
+        }
+        if !self.named.is_empty()
+            && let Some(name) = self.named.remove(&message)
+        {
+            self.names.remove(&name);
+        }
+    }
+}
+
+impl From<Cause> for DeadReason {
+    fn from(cause: Cause) -> Self {
+        match cause {
+            Cause::EXPIRED => Self::Expired,
+            Cause::REDELIVERY_LIMIT => Self::RedeliveryLimit,
+            _ => Self::Rejected,
+        }
+    }
+}

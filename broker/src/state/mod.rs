@@ -1,0 +1,125 @@
+//! What a shard's log adds up to. It changes only in [`State::apply`], which reads no body, clock or
+//! setting, so serving and recovery reach the same state.
+
+mod backlog;
+mod digest;
+pub mod idempotency;
+mod messages;
+mod queues;
+pub mod registry;
+
+use std::collections::BTreeMap;
+
+pub use backlog::Entry;
+pub use digest::Summary;
+pub use messages::{Held, Holder, Messages};
+pub use queues::QueueNumber;
+use tillwire_protocols::model::{ActorId, Registry, TenantId, Timestamp};
+use tillwire_storage::Position;
+
+use crate::events::Event;
+use crate::history::Index;
+
+#[derive(Default)]
+pub struct State {
+    pub messages: Messages,
+    pub keys: idempotency::Keys,
+    /// The sessions that began on this shard and have not ended.
+    pub sessions: BTreeMap<Position, Session>,
+    /// Empty except on shard 0.
+    pub registry: Registry,
+    pub history: Index,
+    pub key_check: Option<u64>,
+    /// How many records have been applied, and where the last of them ends.
+    pub records: u64,
+    pub end: Position,
+}
+
+/// Where and when a record was written.
+#[derive(Clone, Copy, Debug)]
+pub struct Stamp {
+    pub position: Position,
+    pub size: usize,
+    pub at: Timestamp,
+}
+
+#[derive(Clone, Debug)]
+pub struct Session {
+    pub tenant: TenantId,
+    pub tenant_name: Box<str>,
+    pub protocol: Box<str>,
+    pub principal: Box<str>,
+    pub remote: Box<str>,
+    pub seat: Box<str>,
+    pub announces: bool,
+    pub since: Timestamp,
+}
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("a record does not follow from those before it")]
+pub struct Inconsistent;
+
+impl State {
+    pub fn apply(&mut self, stamp: Stamp, event: &Event<'_>) -> Result<(), Inconsistent> {
+        self.records += 1;
+        self.end = stamp.position + stamp.size;
+        if let Some(message) = event.message() {
+            self.history.mention(Position(message));
+        }
+        match event {
+            Event::Started(event) => self.key_check = Some(event.key_check),
+            Event::Connected(event) => {
+                let session = Session {
+                    tenant: TenantId(event.tenant),
+                    tenant_name: event.tenant_name.into(),
+                    protocol: event.protocol.into(),
+                    principal: event.principal.into(),
+                    remote: event.remote.into(),
+                    seat: event.seat.into(),
+                    announces: event.announces,
+                    since: stamp.at,
+                };
+                self.sessions.insert(stamp.position, session);
+            }
+            Event::Disconnected(event) => {
+                self.sessions.remove(&Position(ActorId(event.actor).place().1)).ok_or(Inconsistent)?;
+            }
+            Event::Remembered(event) => self.keys.remember(event, stamp.at),
+            Event::TenantDropped(event) => {
+                self.keys.forget_tenant(TenantId(event.tenant));
+                self.messages.drop_tenant(TenantId(event.tenant)).ok_or(Inconsistent)?;
+            }
+            Event::Purged(event) => {
+                let purged = self.messages.purge(QueueNumber(event.queue)).ok_or(Inconsistent)?;
+                purged.iter().for_each(|entry| self.history.mention(entry.position));
+            }
+            Event::Requested(_)
+            | Event::Rejected(_)
+            | Event::Frame(_)
+            | Event::Subscribed(_)
+            | Event::Unsubscribed(_)
+            | Event::Repeated(_)
+            | Event::FannedOut(_) => {}
+            Event::QueueOpened(_)
+            | Event::QueueClosed(_)
+            | Event::Published(_)
+            | Event::Named(_)
+            | Event::Sent(_)
+            | Event::Leased(_)
+            | Event::Settled(_)
+            | Event::Returned(_)
+            | Event::Buried(_)
+            | Event::Requeued(_) => {
+                self.messages.apply(stamp, event).ok_or(Inconsistent)?;
+            }
+            Event::TenantPut(_)
+            | Event::TenantRemoved(_)
+            | Event::KeyPut(_)
+            | Event::KeyRemoved(_)
+            | Event::DevicePut(_)
+            | Event::DeviceRemoved(_)
+            | Event::SettingsPut(_) => registry::apply(&mut self.registry, stamp, event),
+        }
+        Ok(())
+    }
+}

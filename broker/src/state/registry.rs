@@ -1,0 +1,110 @@
+//! How the registry's events change it. Shard 0 and each core's copy run this same code.
+
+use tillwire_protocols::model::{
+    Device, DeviceStatus, Fingerprint, Key, License, Registry, Role, TenantId, TenantProfile, UserSettings,
+};
+
+use super::Stamp;
+use crate::events::{
+    Approval, DevicePut, DeviceRemoved, Event, KeyPut, KeyRemoved, KeyRole, TenantPut, TenantRemoved,
+};
+
+pub fn apply(registry: &mut Registry, stamp: Stamp, event: &Event<'_>) {
+    match *event {
+        Event::TenantPut(event) => {
+            let license = License {
+                status: event.license_status.to_owned(),
+                expires_on: (!event.expires_on.is_empty()).then(|| event.expires_on.to_owned()),
+                max_devices: (event.max_devices != u32::MAX).then_some(event.max_devices),
+            };
+            let profile = TenantProfile {
+                presence: event.presence,
+                license: (!license.status.is_empty()).then_some(license),
+                sealed_jwt_secret: event.sealed_jwt_secret.to_vec(),
+                sealed_token_rules: event.sealed_token_rules.to_vec(),
+            };
+            registry.put_tenant(TenantId(event.tenant), event.name, profile);
+        }
+        Event::TenantRemoved(event) => registry.remove_tenant(TenantId(event.tenant)),
+        Event::KeyPut(event) => {
+            let key = Key { role: event.role.into(), fingerprint: Fingerprint(event.fingerprint) };
+            registry.set_key(TenantId(event.tenant), event.name, Some(key));
+        }
+        Event::KeyRemoved(event) => registry.set_key(TenantId(event.tenant), event.name, None),
+        Event::DevicePut(event) => {
+            let device = Device {
+                status: event.status.into(),
+                name: event.name.to_owned(),
+                user_emails: event.user_emails.split_terminator('\n').map(str::to_owned).collect(),
+                created_at: stamp.at,
+                approval: stamp.position.0,
+            };
+            registry.set_device(TenantId(event.tenant), event.uuid, Some(device));
+        }
+        Event::DeviceRemoved(event) => registry.set_device(TenantId(event.tenant), event.uuid, None),
+        Event::SettingsPut(event) => {
+            let settings = UserSettings { sealed: event.sealed.into(), updated_at: stamp.at };
+            registry.put_settings(TenantId(event.tenant), event.uuid, event.user_email, settings);
+        }
+        _ => {}
+    }
+}
+
+/// The tenant whose connections may lose their right to stay, once `event` is applied.
+pub fn threatens(registry: &Registry, event: &Event<'_>) -> Option<TenantId> {
+    let tenant = |id| registry.tenant(TenantId(id));
+    let tenant = match *event {
+        Event::TenantPut(TenantPut { tenant: id, .. })
+        | Event::TenantRemoved(TenantRemoved { tenant: id, .. }) => tenant(id),
+        Event::KeyPut(KeyPut { tenant: id, name, .. })
+        | Event::KeyRemoved(KeyRemoved { tenant: id, name, .. }) => {
+            tenant(id).filter(|tenant| tenant.keys.contains_key(name))
+        }
+        Event::DevicePut(DevicePut { status: Approval::APPROVED, .. }) => None,
+        Event::DevicePut(DevicePut { tenant: id, uuid, .. })
+        | Event::DeviceRemoved(DeviceRemoved { tenant: id, uuid, .. }) => tenant(id)
+            .filter(|tenant| tenant.devices.get(uuid).is_some_and(|it| it.status == DeviceStatus::Approved)),
+        _ => None,
+    };
+    tenant.map(|tenant| tenant.id)
+}
+
+impl From<KeyRole> for Role {
+    fn from(role: KeyRole) -> Self {
+        match role {
+            KeyRole::SERVICE => Self::Service,
+            KeyRole::DEVICE => Self::Device,
+            _ => Self::Observer,
+        }
+    }
+}
+
+impl From<Role> for KeyRole {
+    fn from(role: Role) -> Self {
+        match role {
+            Role::Service => Self::SERVICE,
+            Role::Device => Self::DEVICE,
+            Role::Observer => Self::OBSERVER,
+        }
+    }
+}
+
+impl From<Approval> for DeviceStatus {
+    fn from(status: Approval) -> Self {
+        match status {
+            Approval::PENDING => Self::Pending,
+            Approval::APPROVED => Self::Approved,
+            _ => Self::Denied,
+        }
+    }
+}
+
+impl From<DeviceStatus> for Approval {
+    fn from(status: DeviceStatus) -> Self {
+        match status {
+            DeviceStatus::Pending => Self::PENDING,
+            DeviceStatus::Approved => Self::APPROVED,
+            DeviceStatus::Denied => Self::DENIED,
+        }
+    }
+}

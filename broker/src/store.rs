@@ -1,0 +1,144 @@
+//! Opening a data directory: its log, its keys, and on first use the `default` tenant.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use anyhow::Context;
+use rand::rngs::StdRng;
+use rand::{Rng, RngCore, SeedableRng};
+use tillwire_protocols::model::{
+    Actor, Amendment, Caller, Command, Order, Registry, Role, TenantId, TenantProfile, Timestamp,
+};
+use tillwire_storage::{Disk, Log, LogId, ShardNumber, WriterOptions};
+
+use crate::history::ReadError;
+use crate::keyring::{Keyring, new_secret};
+use crate::settings::Settings;
+use crate::shard::{ConnectionId, CoreIndex, Recovery, Shard};
+
+pub const FIRST_TENANT: &str = "default";
+
+/// A data directory that is recovered and ready to serve.
+pub struct Store {
+    pub log: Log,
+    pub keyring: Keyring,
+    pub registry: Registry,
+    pub shards: Vec<Shard>,
+    /// On first use, the secrets of the first tenant. They are kept nowhere.
+    pub first_keys: Option<FirstKeys>,
+}
+
+pub struct FirstKeys {
+    pub service: String,
+    pub device: String,
+}
+
+/// What the machine contributes to opening a store.
+#[derive(Clone, Copy)]
+pub struct Machine {
+    pub cores: usize,
+    pub block_bytes: usize,
+    pub clock: fn() -> Timestamp,
+}
+
+impl Store {
+    /// The caller holds the directory's lock.
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        settings: &Settings,
+        machine: Machine,
+        random: &mut StdRng,
+    ) -> anyhow::Result<Self> {
+        let root = settings.data.join("log");
+        let log = match Log::open(disk.clone(), &root)? {
+            Some(log) => log,
+            None => Log::create(
+                disk.clone(),
+                &root,
+                LogId(random.random()),
+                settings.shards.unwrap_or(machine.cores as u16),
+            )?,
+        };
+        if let Some(wanted) = settings.shards.filter(|&wanted| wanted != log.shard_count()) {
+            tracing::warn!(
+                "the data has {} shards, which is fixed; the setting of {wanted} is ignored",
+                log.shard_count()
+            );
+        }
+        let recoveries = read_shards(&log, machine.cores)?;
+        let log_check = recoveries.iter().find_map(|recovery| recovery.state().key_check);
+        let known = (settings.admin_token.as_deref(), log_check);
+        let keyring = Keyring::open(&*disk, &settings.data.join("keys"), known, random)?;
+
+        let cache_bytes = settings.cache_bytes / recoveries.len();
+        let options = WriterOptions {
+            segment_bytes: settings.segment_bytes,
+            block_bytes: machine.block_bytes,
+            cache_bytes,
+        };
+        let (mut shards, now) = (Vec::new(), (machine.clock)());
+        let registry = recoveries[0].state().registry.clone();
+        for recovery in recoveries {
+            let (mut shard, tear) =
+                recovery.resume(options, settings.policy.clone(), StdRng::from_rng(random))?;
+            if let Some(tear) = tear {
+                let (segment, kept_in) = (tear.segment.display(), tear.kept_in.display());
+                tracing::warn!(
+                    "{segment} ended in an incomplete write at offset {}; it is kept in {kept_in}",
+                    tear.offset
+                );
+            }
+            shard.start(&registry, keyring.check(), now);
+            shard.write_through(&log)?;
+            shards.push(shard);
+        }
+        let is_unused = registry.next_tenant_id() == TenantId(1);
+        let first_keys = is_unused.then(|| add_first_tenant(&mut shards[0], &keyring, now, random));
+        shards[0].write_through(&log).context("cannot add the first tenant")?;
+        Ok(Self { log, keyring, registry: shards[0].state().registry.clone(), shards, first_keys })
+    }
+}
+
+fn read_shards(log: &Log, threads: usize) -> Result<Vec<Recovery>, ReadError> {
+    let shards: Vec<ShardNumber> = log.shards().collect();
+    let read =
+        |share: &[ShardNumber]| share.iter().map(|&shard| Recovery::read(log, shard)).collect::<Vec<_>>();
+    std::thread::scope(|scope| {
+        let readers: Vec<_> = shards
+            .chunks(shards.len().div_ceil(threads))
+            .map(|share| scope.spawn(move || read(share)))
+            .collect();
+        readers
+            .into_iter()
+            .flat_map(|reader| reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
+}
+
+/// The three records share a batch, so there is never a first tenant without its keys.
+fn add_first_tenant(shard: &mut Shard, keyring: &Keyring, now: Timestamp, random: &mut StdRng) -> FirstKeys {
+    let [service, device, jwt_secret] = [(); 3].map(|()| new_secret(|bytes| random.fill_bytes(bytes)));
+    let (sealed_jwt_secret, sealed_token_rules) =
+        (keyring.seal(jwt_secret.as_bytes(), random), keyring.seal(b"{}", random));
+    let profile = TenantProfile { sealed_jwt_secret, sealed_token_rules, ..TenantProfile::default() };
+    let key = |name: &str, role, secret: &str| {
+        let fingerprint = keyring.fingerprint(&[b"secret", secret.as_bytes()]);
+        Amendment::PutKey { name: name.to_owned(), role, fingerprint, generated: true }
+    };
+    let tenant = Amendment::PutTenant { profile, generated: true };
+    for amendment in [tenant, key("backend", Role::Service, &service), key("devices", Role::Device, &device)]
+    {
+        let remote = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+        let order = Order {
+            ticket: None,
+            tenant: TenantId(1),
+            tenant_name: FIRST_TENANT,
+            principal: "broker",
+            actor: Actor::Caller(Caller { protocol: "admin", remote, call: "first start" }),
+            command: Command::Amend(Box::new(amendment)),
+            reply: None,
+        };
+        shard.handle_order(ConnectionId { core: CoreIndex(0), slot: 0, generation: 0 }, order, now);
+    }
+    FirstKeys { service, device }
+}
