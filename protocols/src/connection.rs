@@ -106,7 +106,11 @@ impl Connection {
 
     pub fn handle_written(&mut self, host: &mut dyn Host, bytes: usize) {
         self.wire.advance(bytes);
-        (self.session.spoke_at, self.stalled_since) = (host.now(), None);
+        self.session.spoke_at = host.now();
+        // A client that makes room in a full socket is alive, though a ping may be far behind a large message.
+        if self.stalled_since.take().is_some() {
+            self.session.heard_at = host.now();
+        }
         match self.parts(host) {
             (Phase::Http(exchange), mut cx) => exchange.handle_written(&mut cx),
             (Phase::Stream(stream), mut cx) => stream.handle_written(&mut cx),

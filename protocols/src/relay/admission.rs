@@ -56,7 +56,8 @@ pub(super) fn authenticate(cx: &mut Context<'_>, request: &Request<'_>) -> Resul
     let invalid = || Problem::new(401, INVALID_KEY);
     let (secret, uuid) = credentials(request).ok_or_else(invalid)?;
     let grant = cx.grant(secret).filter(|grant| grant.key.role == Role::Device).ok_or_else(invalid)?;
-    if !is_valid_uuid(uuid) || uuid == secret {
+    // A key in the UUID's place would be logged as the device's name.
+    if !is_valid_uuid(uuid) || cx.grant(uuid).is_some() || cx.host.is_admin_token(uuid) {
         return Err(Problem::new(401, "Invalid device UUID"));
     }
     cx.identify(Identity::named(grant, uuid.into()));

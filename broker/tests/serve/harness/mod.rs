@@ -1,0 +1,27 @@
+//! A broker process, and clients for it.
+
+mod broker;
+mod device;
+mod rest;
+mod socket;
+mod stomp;
+
+use std::time::{Duration, Instant};
+
+pub use broker::{ADMIN_TOKEN, Broker, command};
+pub use device::Device;
+pub use rest::{Tenant, pluck};
+pub use socket::{Socket, raw_exchange};
+pub use stomp::Stomp;
+
+/// How long anything may take before a test fails. No test measures speed.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "it never happened that {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}

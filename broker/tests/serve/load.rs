@@ -1,0 +1,52 @@
+//! Many messages, and many clients.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tillwire_loadgen::{Extent, Workload, pipelined};
+
+use crate::harness::{ADMIN_TOKEN, Broker, Stomp, eventually};
+
+#[test]
+fn the_pipelined_workload_loses_repeats_and_reorders_nothing() {
+    let broker = Broker::start(&["log.segment_bytes=1000000"]);
+    let workload = Workload { extent: Extent::MessagesPerQueue(2000), ..Workload::default() };
+    let report = pipelined(broker.address, ADMIN_TOKEN, &workload).unwrap();
+    assert!(report.faults.is_clean(), "{:?}", report.faults);
+}
+
+/// Field case 14, with as many of its 6,000 clients as the limit on open files allows.
+#[test]
+fn a_storm_of_reconnects_gets_no_valid_client_refused() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    let each = (maximum.unwrap_or(u64::MAX).min(12_000) / 2 / 20) as usize;
+    let broker = Broker::start(&[]);
+    let tenant = broker.tenant("shop");
+    let connect = || {
+        let mut stomp = Stomp::open(&broker);
+        stomp.login("shop", &tenant.service, "");
+        stomp
+    };
+    let mut clients: Vec<Stomp> = std::thread::scope(|scope| {
+        let threads: Vec<_> =
+            (0..20).map(|_| scope.spawn(|| (0..each).map(|_| connect()).collect::<Vec<_>>())).collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+    });
+    clients.iter_mut().for_each(|stomp| drop(stomp.expect("CONNECTED")));
+    drop(clients);
+    eventually("all had left", || {
+        broker.admin("GET", "/connections?limit=1", "").expect(200)["items"][0].is_null()
+    });
+}
+
+/// Field case 22.
+#[test]
+fn beyond_the_limit_new_connections_are_refused_and_old_ones_go_on() {
+    let broker = Broker::start(&["max_connections=8"]);
+    let mut stomp = broker.stomp(&broker.tenant("shop"));
+    let crowd: Vec<_> = (0..40).map(|_| broker.tcp()).collect();
+    let is_closed = |stream: &&std::net::TcpStream| {
+        stream.set_nonblocking(true).is_ok() && matches!(stream.peek(&mut [0]), Ok(0))
+    };
+    eventually("the surplus was closed", || crowd.iter().filter(is_closed).count() >= 33);
+    stomp.publish("/queue/q", "still here");
+}
