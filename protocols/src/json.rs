@@ -15,6 +15,8 @@ pub enum JsonError {
     NotAnObject,
     #[error(transparent)]
     Syntax(#[from] serde_json::Error),
+    #[error("`{path}`: {cause}")]
+    Field { path: String, cause: serde_json::Error },
 }
 
 /// Validates one JSON value, which may follow a byte order mark.
@@ -28,7 +30,22 @@ pub fn object<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, JsonError> {
     if !text.trim_start().starts_with('{') {
         return Err(JsonError::NotAnObject);
     }
-    Ok(serde_json::from_str(text)?)
+    // Tracking the path costs time, so it is done only to explain an error.
+    serde_json::from_str(text).map_err(|cause| {
+        match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_str(text)) {
+            Err(error) if error.path().iter().len() > 0 => {
+                JsonError::Field { path: error.path().to_string(), cause }
+            }
+            _ => cause.into(),
+        }
+    })
+}
+
+/// Reads a count. Languages with one type of number may write it as `20.0`.
+pub fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u32>, D::Error> {
+    let whole = |number: f64| Some(number as u32).filter(|&count| f64::from(count) == number);
+    let wrong = || serde::de::Error::custom("expected a whole number that is not negative");
+    Option::<f64>::deserialize(deserializer)?.map(|number| whole(number).ok_or_else(wrong)).transpose()
 }
 
 /// Reads an object that is part of a larger document.

@@ -47,6 +47,7 @@ struct TokenRules {
 struct Terms {
     status: Option<String>,
     expires_on: Option<String>,
+    #[serde(default, deserialize_with = "json::count")]
     max_devices: Option<u32>,
 }
 
@@ -74,6 +75,10 @@ pub fn get(cx: &Context<'_>, jwt_secret: Option<String>) -> Result<Step, Problem
 
 pub fn put(cx: &mut Context<'_>, request: &Request<'_>, name: &str) -> Result<Step, Problem> {
     check_name(name)?;
+    require(
+        !request.body.is_empty() || cx.tenant().is_none(),
+        "an empty body would clear the tenant; send {} if that is meant",
+    )?;
     let Put { name: repeated, jwt_secret, jwks, jwks_url, issuer, audience, presence, license } =
         body(request)?;
     require(repeated.is_none_or(|repeated| repeated == name), "`name` differs from the path")?;
@@ -113,9 +118,10 @@ pub fn put(cx: &mut Context<'_>, request: &Request<'_>, name: &str) -> Result<St
 
 impl Terms {
     fn check(self) -> Result<License, Problem> {
-        let status = self.status.unwrap_or_else(|| "active".to_owned());
+        let status = self.status.map_or_else(|| "active".to_owned(), |status| status.trim().to_owned());
+        let is_word = status.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_- ".contains(&byte));
         require(
-            !status.is_empty() && is_label(&status, 64),
+            is_word && (1..=64).contains(&status.len()),
             "a licence's `status` is a short word, such as active",
         )?;
         require(self.max_devices != Some(u32::MAX), "`maxDevices` is too large; leave it out for no limit")?;

@@ -54,6 +54,8 @@ fn bad_requests_get_problem_documents_and_change_nothing() {
     for (path, body, status) in [
         ("/tenants/a%20b", "{}", 400),
         ("/tenants/shop", "[]", 400),
+        ("/tenants/shop", "", 400),
+        ("/tenants/shop", r#"{"license":{"status":"active."}}"#, 400),
         ("/tenants/shop", r#"{"licence":{}}"#, 400),
         ("/tenants/shop", r#"{"license":["active",null,1]}"#, 400),
         ("/tenants/shop", r#"{"license":{"expiresOn":"2031-02-30"}}"#, 400),
@@ -71,6 +73,15 @@ fn bad_requests_get_problem_documents_and_change_nothing() {
         assert_eq!(answer.expect(status)["status"], status, "{path} {body}");
     }
     assert_eq!(broker.admin("GET", "/state", "").expect(200), before);
+}
+
+#[test]
+fn a_licence_is_read_as_people_write_it_and_an_error_names_its_field() {
+    let broker = Broker::start(&[]);
+    let put = |license: &str| broker.admin("PUT", "/tenants/shop", format!(r#"{{"license":{license}}}"#));
+    let expected = json!({ "status": "active", "expiresOn": null, "maxDevices": 20 });
+    assert_eq!(put(r#"{"status":" active ","maxDevices":20.0}"#).expect(200)["license"], expected);
+    assert!(put(r#"{"maxDevices":"20"}"#).expect(400)["detail"].as_str().unwrap().contains("`maxDevices`"));
 }
 
 #[test]

@@ -41,6 +41,7 @@ pub fn receive(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Prob
     #[serde(rename_all = "camelCase", deny_unknown_fields)]
     struct Receive {
         from: String,
+        #[serde(default, deserialize_with = "json::count")]
         max: Option<u32>,
         wait_seconds: Option<f64>,
         lease_seconds: Option<f64>,

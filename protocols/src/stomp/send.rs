@@ -75,6 +75,7 @@ fn is_kept(name: &str, value: &str, secret: &str) -> bool {
             | "subscription"
             | "ack"
             | "redelivered"
+            | "attempts"
             | "source"
     );
     let holds_secret = |text: &str| {

@@ -95,7 +95,8 @@ impl Shared {
         let mut options = OpenOptions::new();
         options.write(true).create(true).mode(0o600).custom_flags(libc::O_DSYNC);
         let file = options.dma_open(self.log.segment_path(write.shard, write.segment)).await?;
-        let directory = Directory::open(self.log.shard_directory(write.shard)).await?;
+        // glommio opens a directory only by an absolute path.
+        let directory = Directory::open(std::path::absolute(self.log.shard_directory(write.shard))?).await?;
         // A failed sync is never repeated: the second one could succeed without the data.
         directory.sync().await.map_err(|error| io::Error::other(error.to_string()))?;
         directory.close().await?;

@@ -99,8 +99,9 @@ impl Drop for Broker {
 }
 
 fn launch(data: &Path, settings: &[String]) -> (Child, SocketAddr, String) {
-    let mut serve = command(&["serve", "--data"]);
-    serve.arg(data).args(settings.iter().flat_map(|setting| ["--set", setting]));
+    // The data directory is the default one, which is a relative path.
+    let mut serve = command(&["serve"]);
+    serve.current_dir(data.parent().unwrap()).args(settings.iter().flat_map(|setting| ["--set", setting]));
     let mut child = serve.stdout(Stdio::piped()).spawn().unwrap();
     let (mut greeting, mut address) = (String::new(), None);
     let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
