@@ -1,4 +1,4 @@
-//! The secrets in `keys/`: one master key for hashing and sealing, and the admin token.
+//! The secrets in `keys/`: one master key for hashing, signing and sealing, and the admin token.
 
 use std::io;
 use std::path::Path;
@@ -17,6 +17,7 @@ const MASTER_KEY_FILE: &str = "master.key";
 #[derive(Clone)]
 pub struct Keyring {
     hashing: hmac::Key,
+    signing: hmac::Key,
     sealing: LessSafeKey,
     admin_token: Fingerprint,
     check: u64,
@@ -53,6 +54,7 @@ impl Keyring {
             UnboundKey::new(&CHACHA20_POLY1305, derive("sealing").as_ref()).expect("the key has 32 bytes");
         let mut keyring = Self {
             hashing: hmac::Key::new(hmac::HMAC_SHA256, derive("hashing").as_ref()),
+            signing: hmac::Key::new(hmac::HMAC_SHA256, derive("tokens").as_ref()),
             sealing: LessSafeKey::new(sealing),
             admin_token: Fingerprint([0; 32]),
             check: u64::from_le_bytes(std::array::from_fn(|index| derive("check").as_ref()[index])),
@@ -85,6 +87,14 @@ impl Keyring {
             context.update(part);
         }
         Fingerprint(context.sign().as_ref().try_into().expect("SHA-256 has 32 bytes"))
+    }
+
+    pub fn sign(&self, text: &[u8]) -> Fingerprint {
+        Fingerprint(hmac::sign(&self.signing, text).as_ref().try_into().expect("SHA-256 has 32 bytes"))
+    }
+
+    pub fn is_signed(&self, text: &[u8], signature: &[u8]) -> bool {
+        hmac::verify(&self.signing, text, signature).is_ok()
     }
 
     /// Keyed hashes are compared, so the time taken tells nothing about the token.

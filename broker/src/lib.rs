@@ -10,6 +10,7 @@ pub mod engine;
 mod events;
 pub mod history;
 mod keyring;
+mod owed;
 mod routes;
 mod runtime;
 pub mod settings;

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use tillwire_protocols::http::{Problem, Request, Response, Step};
-use tillwire_protocols::{Context, backend, echo, relay, stomp};
+use tillwire_protocols::{Context, backend, echo, pos, relay, sockjs, stomp, terminal};
 
 use crate::admin;
 
@@ -13,9 +13,13 @@ pub fn route(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
     match &path[..] {
         ["webs"] => stomp::upgrade(request),
         ["ws", "device"] => relay::upgrade(cx, request),
+        ["websocket", rest @ ..] => sockjs::route(cx, request, rest),
+        ["api", "v2", "pos", "ws"] => pos::upgrade(cx, request),
         ["api", "v1", rest @ ..] => {
-            let step = backend::route(cx, request, rest).or_else(|| relay::route(cx, request, rest));
-            step.unwrap_or_else(|| Problem::no_route().into())
+            let apis = [backend::route, relay::route, terminal::route, pos::route];
+            apis.iter()
+                .find_map(|route| route(cx, request, rest))
+                .unwrap_or_else(|| Problem::no_route().into())
         }
         ["admin", "v1", rest @ ..] => admin::route(cx, request, rest),
         ["healthz" | "readyz"] if request.verb() != "GET" => Response::method_not_allowed("GET").into(),

@@ -13,6 +13,7 @@ use tillwire_storage::{Disk, Log, LogId, ShardNumber, WriterOptions};
 
 use crate::history::ReadError;
 use crate::keyring::{Keyring, new_secret};
+use crate::owed;
 use crate::settings::Settings;
 use crate::shard::{ConnectionId, CoreIndex, Recovery, Shard};
 
@@ -89,6 +90,7 @@ impl Store {
                 );
             }
             shard.start(&registry, keyring.check(), now);
+            owed::pay(&mut shard, (log.shard_count(), &keyring), owed::all_terminals(&registry), now);
             shard.write_through(&log)?;
             shards.push(shard);
         }

@@ -8,9 +8,10 @@ use std::net::SocketAddr;
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::host::Host;
-use crate::http::{Exchange, Turn};
-use crate::model::{Notice, TenantId, Tick};
+use crate::http::{Exchange, Interruption, Turn};
+use crate::model::{ConnectionId, Notice, Signal, TenantId, Tick};
 use crate::session::{Ending, Session};
+use crate::sockjs::{self, Tunnel};
 use crate::stream::Stream;
 use crate::websocket::CloseCode;
 use crate::wire::Wire;
@@ -28,9 +29,12 @@ pub struct Connection {
     stash: Vec<u8>,
     is_paused: bool,
     has_hung_up: bool,
-    is_write_broken: bool,
+    /// When the socket stopped taking output for good.
+    broken_at: Option<Tick>,
     /// Since when the socket has taken nothing of what there is.
     stalled_since: Option<Tick>,
+    /// Stands in for the socket of a SockJS session over HTTP.
+    tunnel: Option<Box<Tunnel>>,
 }
 
 enum Phase {
@@ -64,18 +68,30 @@ impl Connection {
             stash: Vec::new(),
             is_paused: false,
             has_hung_up: false,
-            is_write_broken: false,
+            broken_at: None,
             stalled_since: None,
+            tunnel: None,
         }
     }
 
     /// STOMP without HTTP or WebSocket around it.
     pub fn plain_stomp(host: &mut dyn Host, remote: SocketAddr) -> Self {
-        let mut connection = Self::http(remote, host.now());
+        Self::http(remote, host.now()).into_stomp(host)
+    }
+
+    /// STOMP in a SockJS session, which has no socket. Signals bring its input and take its output.
+    pub fn tunnelled_stomp(host: &mut dyn Host, remote: SocketAddr) -> Self {
+        let mut connection =
+            Self { tunnel: Some(Box::new(Tunnel::new(host.now()))), ..Self::http(remote, host.now()) };
+        connection.wire.is_sockjs = true;
+        connection.into_stomp(host)
+    }
+
+    fn into_stomp(mut self, host: &mut dyn Host) -> Self {
         let dialect: Box<dyn Dialect> = Box::new(crate::stomp::Stomp::default());
-        let (phase, mut cx) = connection.parts(host);
+        let (phase, mut cx) = self.parts(host);
         *phase = Phase::Stream(Stream::open(&mut cx, dialect));
-        connection
+        self
     }
 
     pub fn tenant(&self) -> TenantId {
@@ -118,12 +134,18 @@ impl Connection {
         }
     }
 
-    /// The socket takes no more. What the client sent before that, acks above all, is still read.
-    pub fn handle_write_failure(&mut self) {
-        self.is_write_broken = true;
+    /// The socket takes no more. What the client sent before that, acks above all, is still read, for
+    /// the time of one linger.
+    pub fn handle_write_failure(&mut self, now: Tick) {
+        self.broken_at = self.broken_at.or(Some(now));
     }
 
     pub fn handle_notice(&mut self, host: &mut dyn Host, notice: Notice<'_>) {
+        if self.tunnel.is_some()
+            && let Notice::Signal(from, signal) = notice
+        {
+            return self.handle_signal(host, from, signal);
+        }
         match self.parts(host) {
             (Phase::Http(exchange), mut cx) => exchange.handle_notice(&mut cx, notice),
             (Phase::Stream(stream), mut cx) => stream.handle_notice(&mut cx, notice),
@@ -158,6 +180,9 @@ impl Connection {
         if self.is_paused {
             self.session.heard_at = now;
         }
+        if now >= self.loss_deadline(host) {
+            return self.abort(host, "the connection was lost");
+        }
         if now >= self.stall_deadline(host) {
             return self.abort(host, "the client stopped reading");
         }
@@ -165,7 +190,7 @@ impl Connection {
         match self.parts(host) {
             _ if !is_due => {}
             (Phase::Http(exchange), mut cx) => exchange.handle_timeout(&mut cx),
-            (Phase::Stream(stream), mut cx) => stream.dialect.handle_timeout(&mut cx),
+            (Phase::Stream(stream), mut cx) => stream.handle_timeout(&mut cx),
             (phase, _) => *phase = Phase::Closed,
         }
         self.session.shrink();
@@ -175,7 +200,7 @@ impl Connection {
     pub fn abort(&mut self, host: &mut dyn Host, reason: &'static str) {
         let (phase, mut cx) = self.parts(host);
         match std::mem::replace(phase, Phase::Closed) {
-            Phase::Http(_) => cx.leave(),
+            Phase::Http(mut exchange) => exchange.abandon(&mut cx),
             Phase::Stream(_) => cx.end(Ending::by_client(CloseCode::POLICY, reason)),
             Phase::Closing { .. } | Phase::Closed => {}
         }
@@ -188,18 +213,16 @@ impl Connection {
         if let Phase::Http(exchange) = &mut self.phase
             && self.has_hung_up
         {
-            exchange.stop_waiting();
+            exchange.interrupt(Interruption::HungUp);
         }
-        if let (Phase::Stream(stream), mut cx) = self.parts(host)
-            && !cx.is_ending()
-        {
-            stream.dialect.resume(&mut cx);
+        if let (Phase::Stream(stream), mut cx) = self.parts(host) {
+            stream.resume(&mut cx);
         }
         if self.is_paused || matches!(self.phase, Phase::Http(_)) {
             self.consume_stash(host);
         }
         let has_no_more = self.has_hung_up && !self.is_paused;
-        let is_gone = self.has_hung_up && self.is_write_broken;
+        let is_gone = self.has_hung_up && self.broken_at.is_some();
         let (phase, mut cx) = self.parts(host);
         let is_over = match phase {
             Phase::Http(exchange) => exchange.is_over() || has_no_more,
@@ -216,6 +239,13 @@ impl Connection {
             (self.stash, self.is_paused) = (Vec::new(), false);
         }
         self.drop_unwritable();
+        let Self { tunnel: Some(tunnel), phase, wire, session, .. } = self else { return };
+        let mut cx = Context { host, wire, session };
+        match phase {
+            Phase::Stream(stream) => tunnel.advance(&mut cx, stream.has_queued(), false),
+            Phase::Closed => tunnel.dissolve(&mut cx, (CloseCode::PROTOCOL_ERROR, "Connection interrupted")),
+            _ => tunnel.advance(&mut cx, false, true),
+        }
     }
 
     pub fn interest(&mut self, host: &mut dyn Host) -> Interest {
@@ -226,7 +256,7 @@ impl Connection {
             read: !self.has_hung_up && (!self.is_paused || self.stash.len() < MAX_PAUSED_BYTES),
             finish,
             close: matches!(self.phase, Phase::Closed) || (finish && self.has_hung_up),
-            deadline: self.stall_deadline(host).min(self.phase_deadline(host)),
+            deadline: self.stall_deadline(host).min(self.phase_deadline(host)).min(self.loss_deadline(host)),
         }
     }
 
@@ -234,8 +264,36 @@ impl Connection {
         (&mut self.phase, Context { host, wire: &mut self.wire, session: &mut self.session })
     }
 
+    fn handle_signal(&mut self, host: &mut dyn Host, from: ConnectionId, signal: Signal) {
+        let Self { tunnel: Some(tunnel), phase, wire, session, .. } = self else { return };
+        let mut cx = Context { host, wire, session };
+        match (tunnel.handle_signal(&mut cx, from, signal), phase) {
+            (sockjs::Turn::Input(messages), Phase::Stream(stream)) => {
+                cx.session.heard_at = cx.host.now();
+                stream.enqueue(&mut cx, messages);
+            }
+            (sockjs::Turn::Written(_), Phase::Closed)
+            | (sockjs::Turn::Nothing | sockjs::Turn::Input(_), _) => {}
+            (sockjs::Turn::Written(bytes), _) => {
+                // Polling is no sign that the client's STOMP side lives.
+                self.stalled_since = None;
+                self.handle_written(host, bytes);
+            }
+            (sockjs::Turn::Interrupted, _) => self.abort(host, "the connection was lost"),
+        }
+    }
+
+    /// When a connection that has lost its way to the client is given up.
+    fn loss_deadline(&mut self, host: &mut dyn Host) -> Tick {
+        if let Some(at) = self.broken_at {
+            return at + host.limits().linger;
+        }
+        let Self { tunnel: Some(tunnel), wire, session, .. } = self else { return Tick::NEVER };
+        tunnel.deadline(&Context { host, wire, session })
+    }
+
     fn drop_unwritable(&mut self) {
-        if self.is_write_broken {
+        if self.broken_at.is_some() {
             self.wire.discard();
             if let Phase::Http(exchange) = &mut self.phase {
                 exchange.handle_write_failure();
@@ -280,9 +338,12 @@ impl Connection {
     }
 
     fn phase_deadline(&mut self, host: &mut dyn Host) -> Tick {
+        if self.broken_at.is_some() {
+            return Tick::NEVER;
+        }
         match self.parts(host) {
             (Phase::Http(exchange), cx) => exchange.deadline(&cx),
-            (Phase::Stream(stream), cx) if !cx.is_ending() => stream.dialect.deadline(&cx),
+            (Phase::Stream(stream), cx) if !cx.is_ending() => stream.deadline(&cx),
             (&mut Phase::Closing { since }, cx) if cx.wire.unwritten().is_empty() => {
                 let (linger, since) = (cx.host.limits().linger, since.max(cx.session.spoke_at));
                 (cx.session.heard_at.max(since) + linger).min(since + linger * MAX_LINGERS)

@@ -38,7 +38,7 @@ impl Context<'_> {
         self.host.registry().grant(&self.secret_fingerprint(secret))
     }
 
-    pub(crate) fn random_uuid(&mut self) -> String {
+    pub fn random_uuid(&mut self) -> String {
         let mut bytes = [0; 16];
         self.host.random(&mut bytes);
         uuid::Builder::from_random_bytes(bytes).into_uuid().to_string()
@@ -97,9 +97,17 @@ impl Context<'_> {
     }
 
     /// Notes that `message` was just put on the wire, to hear when the socket has taken it.
-    pub(crate) fn mark(&mut self, subscription: SubscriptionNumber, message: &Message<'_>) {
-        self.session
-            .push_mark(self.wire.end(), Mark { subscription, id: message.id, weight: message.weight });
+    pub(crate) fn mark(&mut self, subscription: SubscriptionNumber, message: &Message<'_>, settles: bool) {
+        self.session.push_mark(
+            self.wire.end(),
+            Mark {
+                subscription,
+                id: message.id,
+                weight: message.weight,
+                is_pushed: message.is_pushed,
+                settles,
+            },
+        );
     }
 
     pub(crate) fn is_ending(&self) -> bool {
@@ -147,7 +155,8 @@ impl Context<'_> {
         reply: Option<Frame<'_>>,
     ) {
         let session = &mut *self.session;
-        let leaves_traces = session.home.is_some() || matches!(command, Command::Subscribe { .. });
+        let leaves_traces = session.home.is_some()
+            || matches!(command, Command::Subscribe { .. } | Command::Call { watch: Some(_), .. });
         if leaves_traces && !session.visited.contains(&shard) {
             session.visited.push(shard);
         }

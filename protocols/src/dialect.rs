@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::host::Limits;
-use crate::model::{Message, Outcome, ShardIndex, SubscriptionNumber, Tick};
+use crate::model::{Message, MessageId, Outcome, ShardIndex, SubscriptionNumber, Tick};
 use crate::session::{Ending, Mark};
-use crate::websocket::Opcode;
+use crate::websocket::{CloseCode, Opcode};
 
 /// Turns frames into commands, and their effects into frames.
 ///
@@ -25,12 +25,15 @@ pub trait Dialect {
 
     fn handle_delivery(&mut self, _cx: &mut Context<'_>, _to: SubscriptionNumber, _message: &Message<'_>) {}
 
+    /// Someone else has settled a message that this connection held.
+    fn handle_recall(&mut self, _cx: &mut Context<'_>, _to: SubscriptionNumber, _id: MessageId) {}
+
     fn handle_available(&mut self, _cx: &mut Context<'_>, _to: SubscriptionNumber, _shard: ShardIndex) {}
 
     /// The socket has taken a delivery that was marked with [`Context::mark`].
     fn handle_written(&mut self, _cx: &mut Context<'_>, _mark: Mark) {}
 
-    /// Something in the tenant's registry has changed.
+    /// Something in the registry has changed that may concern this client.
     fn handle_registry_change(&mut self, _cx: &mut Context<'_>) {}
 
     fn handle_timeout(&mut self, _cx: &mut Context<'_>) {}
@@ -53,6 +56,11 @@ pub trait Dialect {
     /// How long the socket may take nothing.
     fn write_timeout(&self, limits: &Limits) -> Duration {
         limits.write_timeout
+    }
+
+    /// The close code for a connection that a newer one replaces.
+    fn eviction_code(&self) -> CloseCode {
+        CloseCode::NORMAL
     }
 
     /// Adds the protocol's own last words to an ending that the broker or the transport decided on.

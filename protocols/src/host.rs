@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::http::{Request, Step};
-use crate::model::{Fingerprint, Order, Registry, ShardIndex, Tick, Timestamp};
+use crate::model::{Fingerprint, Order, Peer, Registry, ShardIndex, Signal, Tick, Timestamp};
 
 pub type Router = fn(&mut Context<'_>, &Request<'_>) -> Step;
 
@@ -18,8 +18,13 @@ pub trait Host {
     fn router(&self) -> Router;
     /// Hands an order to a shard. One connection's orders reach one shard in this sequence.
     fn submit(&mut self, shard: ShardIndex, order: Order<'_>);
+    /// Sends to another connection, on any core.
+    fn signal(&mut self, to: Peer, signal: Signal);
     /// A keyed hash of `parts`, which keeps their boundaries.
     fn fingerprint(&self, parts: &[&[u8]]) -> Fingerprint;
+    /// The HMAC-SHA256 of a token's text.
+    fn sign(&self, text: &[u8]) -> Fingerprint;
+    fn is_signed(&self, text: &[u8], signature: &[u8]) -> bool;
     /// Encrypts what the log must keep and not show.
     fn seal(&mut self, plain: &[u8]) -> Vec<u8>;
     fn unseal(&self, sealed: &[u8]) -> Option<Vec<u8>>;
@@ -53,5 +58,30 @@ pub struct Limits {
     pub relay_ack_timeout: Duration,
     pub relay_lease: Duration,
     pub relay_max_settings_bytes: usize,
+    pub terminal_token_ttl: Duration,
+    pub terminal_oauth_ttl: Duration,
+    pub terminal_timeout_notice: Duration,
+    pub terminal_heartbeat: Duration,
+    pub terminal_legacy_auth: bool,
+    pub terminal_command_timeout: Duration,
+    pub terminal_dedupe_window: Duration,
+    pub terminal_destinations: Destinations,
+    pub sockjs_heartbeat: Duration,
+    pub sockjs_disconnect: Duration,
+    pub sockjs_max_sessions: usize,
+    pub pos_keepalive: Duration,
+    pub pos_read_timeout: Duration,
+    pub pos_call_timeout: Duration,
+    pub pos_reply_timeout: Duration,
     pub echo: bool,
+}
+
+/// Where a terminal may send. A slash and its token follow `register`.
+#[derive(Clone, Debug, Default)]
+pub struct Destinations {
+    pub register: String,
+    pub check_in: String,
+    pub transaction: String,
+    pub settings: String,
+    pub command_result: String,
 }

@@ -67,6 +67,12 @@ pub fn to_vec(value: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(value).expect("our own types have only string keys")
 }
 
+/// An object that has members, with `"late": true` as its last.
+pub fn marked_late(object: &[u8]) -> Vec<u8> {
+    let object = without_mark(object).trim_ascii_end();
+    [object.strip_suffix(b"}").unwrap_or(object), br#","late":true}"#].concat()
+}
+
 /// Drops a byte order mark.
 pub fn without_mark(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
@@ -118,7 +124,12 @@ enum Form<'a> {
 
 impl<'a> Body<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        let json = simdutf8::basic::from_utf8(bytes).ok().and_then(|text| serde_json::from_str(text).ok());
+        let json = simdutf8::basic::from_utf8(bytes)
+            .ok()
+            .and_then(|text| serde_json::from_str::<&RawValue>(text).ok());
+        // White space around an object is layout. Around a number it may well be the content of a text.
+        let json =
+            json.filter(|value| value.get().len() == bytes.len() || value.get().starts_with(['{', '[']));
         json.map_or_else(|| Self::opaque(bytes), |value| Self { body: Form::Json(value), encoding: "json" })
     }
 

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use crate::model::{
     ActorId, Fingerprint, Grant, MessageId, Outcome, Registry, Role, ShardIndex, SubscriptionNumber,
-    TenantId, Tick, Ticket,
+    TenantId, Tick, Ticket, WINDOW_BYTES,
 };
 use crate::websocket::CloseCode;
 
@@ -34,6 +34,8 @@ pub struct Session {
     outcomes: VecDeque<Option<Outcome>>,
     marks: VecDeque<(u64, Mark)>,
     marked_bytes: usize,
+    /// What the socket has taken of each shard's pushes, and that shard does not know of yet.
+    unreported: SmallVec<[(ShardIndex, u32); 2]>,
 }
 
 /// Who the client is. The default is a stranger.
@@ -52,6 +54,9 @@ pub struct Mark {
     pub subscription: SubscriptionNumber,
     pub id: MessageId,
     pub weight: u32,
+    pub is_pushed: bool,
+    /// No ack will follow, so being written settles it.
+    pub settles: bool,
 }
 
 /// Why and how a connection ends.
@@ -85,6 +90,7 @@ impl Session {
             outcomes: VecDeque::new(),
             marks: VecDeque::new(),
             marked_bytes: 0,
+            unreported: SmallVec::new(),
         }
     }
 
@@ -131,6 +137,21 @@ impl Session {
         let (_, mark) = self.marks.pop_front_if(|(end, _)| *end <= written)?;
         self.marked_bytes -= mark.weight as usize;
         Some(mark)
+    }
+
+    pub(crate) fn mark_count(&self) -> usize {
+        self.marks.len()
+    }
+
+    /// Counts bytes towards a shard's window, and gives them once they are a quarter of it.
+    pub(crate) fn count_flushed(&mut self, shard: ShardIndex, bytes: u32) -> Option<u32> {
+        let index = self.unreported.iter().position(|(known, _)| *known == shard).unwrap_or_else(|| {
+            self.unreported.push((shard, 0));
+            self.unreported.len() - 1
+        });
+        let total = &mut self.unreported[index].1;
+        *total += bytes;
+        (*total >= WINDOW_BYTES / 4).then(|| std::mem::take(total))
     }
 
     /// About how much of the unwritten output is deliveries.

@@ -1,10 +1,13 @@
-//! A dialect on its transport: WebSocket frames, or a plain byte stream.
+//! A dialect on its transport: WebSocket frames, SockJS frames, or a plain byte stream.
+
+use std::collections::VecDeque;
 
 use crate::context::Context;
 use crate::dialect::Dialect;
-use crate::model::{Notice, Outcome};
+use crate::model::{Command, MessageId, Notice, Outcome, Tick};
 use crate::session::Ending;
-use crate::websocket::{self, CloseCode, Decoder, Incoming, Opcode};
+use crate::sockjs::frames;
+use crate::websocket::{CloseCode, Decoder, Incoming, Opcode};
 
 /// Room for a protocol's envelope around a body of the largest size.
 pub(crate) const ENVELOPE_BYTES: usize = 64 * 1024;
@@ -16,17 +19,67 @@ const MAX_UNREAD_REPLY_BYTES: usize = 256 * 1024;
 pub(crate) struct Stream {
     pub dialect: Box<dyn Dialect>,
     decoder: Decoder,
+    /// SockJS messages that came together and are not read yet.
+    queued: VecDeque<String>,
 }
 
 impl Stream {
     pub fn open(cx: &mut Context<'_>, mut dialect: Box<dyn Dialect>) -> Self {
         cx.session.protocol = dialect.name();
         cx.session.heard_at = cx.host.now();
+        if cx.wire.is_sockjs {
+            cx.wire.send_sockjs("o");
+        }
         dialect.open(cx);
-        Self { dialect, decoder: Decoder::default() }
+        Self { dialect, decoder: Decoder::default(), queued: VecDeque::new() }
     }
 
     pub fn is_paused(&self, cx: &Context<'_>) -> bool {
+        self.has_queued() || self.is_full(cx)
+    }
+
+    pub fn has_queued(&self) -> bool {
+        !self.queued.is_empty()
+    }
+
+    pub fn enqueue(&mut self, cx: &mut Context<'_>, messages: Vec<String>) {
+        self.queued.extend(messages);
+        self.read_queued(cx);
+    }
+
+    pub fn resume(&mut self, cx: &mut Context<'_>) {
+        if !cx.is_ending() {
+            self.dialect.resume(cx);
+        }
+        self.read_queued(cx);
+    }
+
+    pub fn deadline(&self, cx: &Context<'_>) -> Tick {
+        let beats = cx.wire.is_sockjs && cx.wire.unwritten().is_empty();
+        self.dialect.deadline(cx).min(if beats {
+            cx.session.spoke_at + cx.host.limits().sockjs_heartbeat
+        } else {
+            Tick::NEVER
+        })
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
+        if cx.host.now() >= self.dialect.deadline(cx) {
+            self.dialect.handle_timeout(cx)
+        } else {
+            cx.wire.send_sockjs("h")
+        }
+    }
+
+    fn read_queued(&mut self, cx: &mut Context<'_>) {
+        while self.has_queued() && (cx.is_ending() || !self.is_full(cx)) {
+            if let Some(message) = self.queued.pop_front().filter(|_| !cx.is_ending()) {
+                self.dialect.handle_message(cx, Opcode::Text, message.as_bytes());
+            }
+        }
+    }
+
+    fn is_full(&self, cx: &Context<'_>) -> bool {
         self.dialect.is_busy()
             || cx.session.open_tickets() >= MAX_OPEN_TICKETS
             || cx.wire.unwritten().len() > cx.session.marked_bytes() * 2 + MAX_UNREAD_REPLY_BYTES
@@ -34,14 +87,13 @@ impl Stream {
 
     /// Handles what it can of `input`, and says how much that was.
     pub fn consume(&mut self, cx: &mut Context<'_>, input: &mut [u8]) -> usize {
-        let max_bytes = self.dialect.max_message_bytes(cx.host.limits());
         let mut used = 0;
         while used < input.len() && !cx.is_ending() && !self.is_paused(cx) {
             if !cx.wire.is_websocket {
                 self.dialect.handle_message(cx, Opcode::Binary, input);
                 return input.len();
             }
-            match self.decoder.decode(&mut input[used..], max_bytes) {
+            match self.decoder.decode(&mut input[used..], self.dialect.max_message_bytes(cx.host.limits())) {
                 Ok(None) => break,
                 Ok(Some((incoming, size))) => {
                     used += size;
@@ -72,12 +124,17 @@ impl Stream {
             // `Leave` returns whatever was on its way.
             _ if cx.is_ending() => {}
             Notice::Deliver(subscription, message) => {
-                self.dialect.handle_delivery(cx, subscription, &message)
+                let marks = cx.session.mark_count();
+                self.dialect.handle_delivery(cx, subscription, &message);
+                if message.is_pushed && cx.session.mark_count() == marks {
+                    open_window(cx, message.id, message.weight);
+                }
             }
+            Notice::Recalled(subscription, id) => self.dialect.handle_recall(cx, subscription, id),
             Notice::Available(subscription, shard) => self.dialect.handle_available(cx, subscription, shard),
-            Notice::Evicted => {
-                self.end(cx, Ending::by_broker(CloseCode::NORMAL, "replaced by a newer connection"))
-            }
+            Notice::Signal(..) => {}
+            Notice::Evicted => self
+                .end(cx, Ending::by_broker(self.dialect.eviction_code(), "replaced by a newer connection")),
         }
     }
 
@@ -85,6 +142,9 @@ impl Stream {
         while let Some(mark) = cx.session.next_written_mark(cx.wire.written()) {
             if !cx.is_ending() {
                 self.dialect.handle_written(cx, mark);
+            }
+            if mark.is_pushed {
+                open_window(cx, mark.id, mark.weight);
             }
         }
     }
@@ -103,20 +163,33 @@ impl Stream {
         if let Some((_, farewell)) = &ending.farewell {
             cx.wire.send(Opcode::Text, farewell);
         }
-        if cx.wire.is_websocket {
-            cx.wire.send(Opcode::Close, &websocket::close_payload(ending.code, &ending.reason));
-        }
+        cx.wire.send_close(ending.code, &ending.reason);
         true
     }
 
     fn handle_frame(&mut self, cx: &mut Context<'_>, incoming: Incoming<'_>) {
         match incoming {
+            Incoming::Message(_, bytes) if cx.wire.is_sockjs => match frames::messages(&bytes) {
+                Some(messages) => self.enqueue(cx, messages),
+                None if bytes.is_empty() => {}
+                None => self
+                    .end(cx, Ending::by_client(CloseCode::PROTOCOL_ERROR, "a SockJS message must be JSON")),
+            },
             Incoming::Message(opcode, bytes) => self.dialect.handle_message(cx, opcode, &bytes),
             Incoming::Ping(payload) => cx.wire.send(Opcode::Pong, payload),
             Incoming::Fragment | Incoming::Pong => {}
             Incoming::Close(code) => {
-                cx.end(Ending::by_client(code.unwrap_or(CloseCode::NORMAL), "closed by the client"));
+                let code = code.unwrap_or(CloseCode::NORMAL);
+                let by_client = ![CloseCode::NORMAL, CloseCode::GOING_AWAY].contains(&code);
+                cx.end(Ending { by_client, ..Ending::by_broker(code, "closed by the client") });
             }
         }
+    }
+}
+
+/// A pushed message has left the connection's buffer, or never entered it.
+fn open_window(cx: &mut Context<'_>, id: MessageId, weight: u32) {
+    if let Some(bytes) = cx.session.count_flushed(id.shard(), weight).filter(|_| !cx.is_ending()) {
+        cx.tell(id.shard(), Command::Flushed { bytes });
     }
 }

@@ -2,7 +2,8 @@
 
 use std::cell::RefCell;
 
-use crate::websocket::{self, Opcode};
+use crate::sockjs::frames;
+use crate::websocket::{self, CloseCode, Opcode};
 
 /// Buffers that are larger go back to the allocator.
 const MAX_POOLED_BYTES: usize = 512 * 1024;
@@ -20,7 +21,9 @@ pub struct Wire {
     taken: usize,
     /// How much the socket has taken since the connection opened.
     written: u64,
+    /// Whether there are WebSocket frames, and whether there are SockJS frames, inside those or on lines.
     pub is_websocket: bool,
+    pub is_sockjs: bool,
 }
 
 impl Wire {
@@ -41,6 +44,29 @@ impl Wire {
 
     /// Sends one message: what `head` appends, and then `tail`, which is copied only once.
     pub fn send_parts(&mut self, opcode: Opcode, head: impl FnOnce(&mut Vec<u8>), tail: [&[u8]; 2]) {
+        if !self.is_sockjs || !matches!(opcode, Opcode::Text | Opcode::Binary) {
+            return self.frame(opcode, head, tail);
+        }
+        let mut payload = Vec::new();
+        head(&mut payload);
+        tail.iter().for_each(|part| payload.extend_from_slice(part));
+        self.send_sockjs(&frames::message(&payload));
+    }
+
+    pub fn send_sockjs(&mut self, frame: &str) {
+        self.frame(Opcode::Text, |_| {}, [frame.as_bytes(), if self.is_websocket { b"" } else { b"\n" }]);
+    }
+
+    pub fn send_close(&mut self, code: CloseCode, reason: &str) {
+        if self.is_sockjs {
+            self.send_sockjs(&frames::close(code, reason));
+        }
+        if self.is_websocket {
+            self.send(Opcode::Close, &websocket::close_payload(code, reason));
+        }
+    }
+
+    fn frame(&mut self, opcode: Opcode, head: impl FnOnce(&mut Vec<u8>), tail: [&[u8]; 2]) {
         const USUAL_HEADER_BYTES: usize = 4;
         let is_websocket = self.is_websocket;
         let buffer = self.raw();

@@ -95,7 +95,7 @@ impl Scan {
             }
             if sector.iter().any(|&byte| byte != 0) {
                 used_end = cursor + sector.len();
-                followed = cursor > position && self.header_at(cursor)?.is_ok();
+                followed = cursor > position && self.header_at(cursor)?.is_ok_and(|it| it.position == cursor);
             }
             cursor = cursor + SECTOR_BYTES;
         }

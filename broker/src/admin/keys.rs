@@ -6,7 +6,7 @@ use tillwire_protocols::http::{Problem, Request, Response, Step};
 use tillwire_protocols::model::{Amendment, Role};
 
 use super::page::Page;
-use super::{body, check_name, require, tenant};
+use super::{body, check_name, check_secret, require, tenant};
 use crate::keyring::new_secret;
 
 #[derive(Deserialize)]
@@ -41,13 +41,7 @@ pub fn put(cx: &mut Context<'_>, request: &Request<'_>, name: &str) -> Result<St
     check_name(name)?;
     let Put { name: repeated, role, secret } = body(request)?;
     require(repeated.is_none_or(|repeated| repeated == name), "`name` differs from the path")?;
-    // A header cannot carry anything else, and loses spaces at its ends.
-    let fits_header =
-        |secret: &String| secret.trim() == secret && super::is_label(secret, 512) && !secret.is_empty();
-    require(
-        secret.as_ref().is_none_or(fits_header),
-        "`secret` has 1 to 512 bytes, no control character, and no space at its ends",
-    )?;
+    check_secret("secret", secret.as_ref())?;
     let generated = secret.is_none();
     let secret = secret.unwrap_or_else(|| new_secret(|bytes| cx.host.random(bytes)));
     let name = name.to_owned();

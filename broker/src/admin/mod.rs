@@ -4,12 +4,14 @@ mod devices;
 mod inspect;
 mod keys;
 mod page;
+mod restaurants;
 mod tenants;
+mod terminals;
 
 use serde::Deserialize;
 use tillwire_protocols::http::{Problem, Request, Response, Step};
-use tillwire_protocols::model::{Amendment, Command, Frame, ShardIndex, Tenant};
-use tillwire_protocols::{Context, Identity, json};
+use tillwire_protocols::model::{Amendment, Client, Command, Frame, ShardIndex, Tenant};
+use tillwire_protocols::{Context, Identity, Mailbox, json};
 
 const MAX_NAME_BYTES: usize = 64;
 
@@ -50,10 +52,31 @@ fn serve(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Result<S
             "DELETE /admin/v1/tenants/{tenant}/devices/{uuid}",
             Amendment::RemoveDevice { uuid: (*uuid).to_owned() },
         ),
-        (_, ["state" | "connections" | "tenants"] | ["tenants", _, "keys" | "devices"]) => {
-            Ok(Response::method_not_allowed("GET").into())
-        }
-        (_, ["tenants", _] | ["tenants", _, "keys" | "devices", _]) => {
+        ("GET", ["tenants", _, "terminals"]) => terminals::list(cx, request),
+        ("GET", ["tenants", _, "terminals", id]) => terminals::get(cx, id, None),
+        ("PUT", ["tenants", _, "terminals", id]) => terminals::put(cx, request, id),
+        ("DELETE", ["tenants", _, "terminals", id]) => remove(
+            cx,
+            "DELETE /admin/v1/tenants/{tenant}/terminals/{configId}",
+            Amendment::RemoveTerminal { config_id: (*id).to_owned() },
+        ),
+        ("GET", ["tenants", _, "restaurants"]) => restaurants::list(cx, request),
+        ("GET", ["tenants", _, "restaurants", id]) => restaurants::get(cx, id, None),
+        ("PUT", ["tenants", _, "restaurants", id]) => restaurants::put(cx, request, id),
+        ("DELETE", ["tenants", _, "restaurants", id]) => remove(
+            cx,
+            "DELETE /admin/v1/tenants/{tenant}/restaurants/{id}",
+            Amendment::RemoveRestaurant { id: (*id).to_owned() },
+        ),
+        ("GET", ["maintenance"]) => Ok(restaurants::maintenance(cx)),
+        ("PUT", ["maintenance"]) => restaurants::set_maintenance(cx, request),
+        (_, ["maintenance"]) => Ok(Response::method_not_allowed("GET, PUT").into()),
+        (
+            _,
+            ["state" | "connections" | "tenants"]
+            | ["tenants", _, "keys" | "devices" | "terminals" | "restaurants"],
+        ) => Ok(Response::method_not_allowed("GET").into()),
+        (_, ["tenants", _] | ["tenants", _, "keys" | "devices" | "terminals" | "restaurants", _]) => {
             Ok(Response::method_not_allowed("GET, PUT, DELETE").into())
         }
         _ => Err(Problem::no_route()),
@@ -88,6 +111,30 @@ fn remove(cx: &mut Context<'_>, call: &'static str, amendment: Amendment) -> Res
     cx.serve("admin", call);
     cx.ask(ShardIndex::REGISTRY, Command::Amend(Box::new(amendment)), Some(Frame::new("204", "No Content")));
     Ok(Step::then(Response::problem, |_, _| Response::no_content().into()))
+}
+
+/// Finds out which of these clients are online, and then answers.
+fn with_presence(
+    cx: &mut Context<'_>,
+    client: Client,
+    ids: Vec<String>,
+    answer: impl FnOnce(&Context<'_>, Vec<(String, bool)>) -> Result<Step, Problem> + 'static,
+) -> Step {
+    for id in &ids {
+        let mailbox = Mailbox::of(cx, client, id);
+        cx.ask(mailbox.shard, Command::IsSeated { mailbox: &mailbox.text }, None);
+    }
+    Step::after(|cx, outcomes| {
+        answer(cx, ids.into_iter().zip(outcomes.iter().map(|outcome| outcome.count() > 0)).collect())
+            .unwrap_or_else(Step::from)
+    })
+}
+
+/// A header cannot carry a control character, and loses spaces at its ends.
+fn check_secret(field: &str, secret: Option<&String>) -> Result<(), Problem> {
+    let fits =
+        secret.is_none_or(|secret| secret.trim() == secret && is_label(secret, 512) && !secret.is_empty());
+    require(fits, &format!("`{field}` has 1 to 512 bytes, no control character, and no space at its ends"))
 }
 
 /// An empty body stands for an empty object.

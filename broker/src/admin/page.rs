@@ -1,5 +1,6 @@
 //! Paged lists. A cursor is the key of the last item of the page before.
 
+use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use serde::Serialize;
@@ -20,6 +21,11 @@ impl Page {
 
     pub fn range(&self) -> (Bound<&str>, Bound<&str>) {
         (Bound::Excluded(&self.cursor), Bound::Unbounded)
+    }
+
+    /// The keys on this page, and one more.
+    pub fn keys<T>(&self, map: &BTreeMap<String, T>) -> Vec<String> {
+        map.range::<str, _>(self.range()).take(self.limit as usize + 1).map(|(key, _)| key.clone()).collect()
     }
 
     /// Answers with the first of `items`, which are those after the cursor.

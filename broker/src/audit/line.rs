@@ -85,6 +85,8 @@ impl Narrator {
         let subject = match event {
             Event::Remembered(event) => Some(event.message),
             Event::Named(event) => Some(event.message),
+            Event::CallOpened(event) => Some(event.message),
+            Event::CallForgotten(event) => Some(event.message),
             _ => event.message(),
         };
         if let Some(id) = subject.map(|message| MessageId::new(self.shard, message)) {
@@ -198,6 +200,50 @@ impl Narrator {
                 line.detail("tenantNumber", it.tenant);
                 ("tenant_put", None, it.actor)
             }
+            Event::CallOpened(it) => {
+                line.texts([
+                    ("method", it.method),
+                    ("label", it.label),
+                    ("deadline", &Timestamp(it.deadline).to_string()),
+                ]);
+                line.detail("resends", it.resends);
+                ("call", None, 0)
+            }
+            Event::CallEnded(it) => (if it.is_answered { "answered" } else { "timed_out" }, IN, it.actor),
+            Event::CallForgotten(_) => ("call_forgotten", None, 0),
+            Event::Withheld(it) => {
+                line.detail("reason", it.why.name());
+                ("withheld", None, it.actor)
+            }
+            Event::Paid(it) => {
+                line.detail("through", it.through);
+                ("caught_up", None, 0)
+            }
+            Event::TerminalPut(it) => {
+                line.texts([
+                    ("configId", it.config_id),
+                    ("terminalId", it.terminal_id),
+                    ("branchId", it.branch_id),
+                ]);
+                line.detail("active", it.active);
+                ("terminal_put", None, it.actor)
+            }
+            Event::TerminalRemoved(it) => {
+                line.detail("configId", it.config_id);
+                ("terminal_removed", None, it.actor)
+            }
+            Event::RestaurantPut(it) => {
+                line.texts([("restaurant", it.id), ("name", it.name)]);
+                ("restaurant_put", None, it.actor)
+            }
+            Event::RestaurantRemoved(it) => {
+                line.detail("restaurant", it.id);
+                ("restaurant_removed", None, it.actor)
+            }
+            Event::MaintenanceSet(it) => {
+                line.detail("on", it.on);
+                ("maintenance", None, it.actor)
+            }
             Event::TenantRemoved(it) => ("tenant_removed", None, it.actor),
             Event::KeyPut(it) => {
                 line.texts([("name", it.name), ("role", it.role.name())]);
@@ -244,7 +290,7 @@ impl Line {
     fn add_actor(&mut self, id: ActorId, who: &Who) {
         (self.actor, self.protocol, self.client) =
             (id.to_string(), who.protocol.clone(), who.principal.clone());
-        self.tenant = Some(who.tenant.clone());
+        self.tenant = Some(who.tenant.clone()).filter(|name| !name.is_empty());
         if self.address.is_empty() {
             self.address = who.seat.clone();
         }

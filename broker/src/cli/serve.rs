@@ -36,9 +36,12 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let settings = arguments.settings()?;
     // A closed standard output is no reason to stop serving.
-    runtime::serve(&settings, |started| {
-        drop(io::stdout().write_all(greeting(&settings, &started).as_bytes()))
-    })
+    let print = |text: String| drop(io::stdout().write_all(text.as_bytes()));
+    runtime::serve(
+        &settings,
+        |address, keys| print(first_steps(&settings, address, keys)),
+        |started| print(greeting(&settings, &started)),
+    )
 }
 
 impl Arguments {
@@ -64,11 +67,9 @@ impl Arguments {
 
 fn greeting(settings: &Settings, started: &Started) -> String {
     let Started { address, cores, shards, .. } = *started;
-    let mut text =
-        started.first_keys.as_ref().map_or_else(String::new, |keys| first_steps(settings, address, keys));
-    if let Some(address) = started.stomp_address {
-        text += &format!("STOMP on plain TCP is at {address}\n");
-    }
+    let text = started
+        .stomp_address
+        .map_or_else(String::new, |address| format!("STOMP on plain TCP is at {address}\n"));
     let data = settings.data.display();
     text + &format!(
         "Tillwire is listening on http://{address} (cores: {cores}, shards: {shards}, data: {data})\n"

@@ -4,11 +4,12 @@ use bytes::Bytes;
 use tillwire_protocols::model::{Message, Notice, TenantId};
 use tillwire_storage::Record;
 
+use super::hub::Hub;
 use super::{Core, Driver, Stage};
 use crate::events::Event;
-use crate::history;
 use crate::shard::{Amended, CoreIndex, Delivery, Effect, Release};
 use crate::state::{Stamp, registry};
+use crate::{history, owed};
 
 impl Core {
     pub(super) fn release(&mut self, driver: &mut impl Driver) {
@@ -25,10 +26,11 @@ impl Core {
             Effect::Done(to, ..)
             | Effect::Deliver(to, ..)
             | Effect::Available(to, ..)
+            | Effect::Recalled(to, ..)
             | Effect::Evicted(to) => to.core,
             Effect::FanOut(recipients, _) => recipients[0].0.core,
-            Effect::Credit(core, _) => *core,
-            Effect::Amended(_) | Effect::Read(_) => self.hub.index,
+            Effect::Credit(core, _) | Effect::Debit(core, _) => *core,
+            Effect::Amended(_) | Effect::Read(_) | Effect::Signal(_) => self.hub.index,
         };
         if core != self.hub.index {
             return self.forward(core, effect, batch);
@@ -48,6 +50,11 @@ impl Core {
             Effect::Available(to, subscription, shard) => {
                 sockets.notify(hub, to, Notice::Available(subscription, shard))
             }
+            Effect::Recalled(to, subscription, id) => {
+                sockets.notify(hub, to, Notice::Recalled(subscription, id))
+            }
+            Effect::Signal(letter) => self.handle_signal(letter.0, letter.1, letter.2),
+            Effect::Debit(_, weight) => hub.weight_in_flight += weight,
             Effect::Evicted(to) => sockets.notify(hub, to, Notice::Evicted),
             Effect::Credit(_, weight) => hub.weight_in_flight -= weight,
             Effect::Read(job) => driver.read_log(*job),
@@ -87,17 +94,31 @@ impl Core {
             self.sockets
                 .each_of(&mut self.hub, tenant, |connection, hub| connection.handle_registry_change(hub));
         }
-        // A shard that is closed does this at its next start.
-        if let Event::TenantRemoved(event) = event
-            && self.stage != Stage::Closed
-        {
-            let wall = self.hub.now.wall;
-            self.hub.shards.iter_mut().for_each(|shard| shard.drop_tenant(TenantId(event.tenant), wall));
+        let Hub { shards, registry, keyring, shard_count, now, .. } = &mut self.hub;
+        match *event {
+            Event::MaintenanceSet(_) => {
+                self.sockets.each(&mut self.hub, |connection, hub| connection.handle_registry_change(hub))
+            }
+            // A shard that is closed does the rest at its next start.
+            _ if self.stage == Stage::Closed => {}
+            Event::TenantRemoved(event) => {
+                shards.iter_mut().for_each(|shard| shard.drop_tenant(TenantId(event.tenant), now.wall))
+            }
+            Event::TerminalPut(event) => {
+                let terminal =
+                    registry.tenant(TenantId(event.tenant)).map(|tenant| (tenant, event.config_id));
+                shards.iter_mut().for_each(|shard| {
+                    owed::pay(shard, (*shard_count, keyring), terminal.into_iter(), now.wall)
+                });
+            }
+            _ => {}
         }
     }
 }
 
 fn view<'a>(delivery: &'a Delivery, batch: &'a [u8]) -> Message<'a> {
-    history::view(delivery.record.resolve(batch), delivery.id, delivery.attempts, delivery.dead)
-        .expect("a queue holds only messages, and their records are checked when read")
+    let message =
+        history::view(delivery.record.resolve(batch), delivery.id, delivery.attempts, delivery.dead)
+            .expect("a queue holds only messages, and their records are checked when read");
+    Message { is_pushed: delivery.is_pushed, ..message }
 }

@@ -2,7 +2,7 @@
 
 use rand::RngCore;
 use rand::rngs::StdRng;
-use tillwire_protocols::model::{Fingerprint, Order, Registry, ShardIndex, Tick, Timestamp};
+use tillwire_protocols::model::{Fingerprint, Order, Peer, Registry, ShardIndex, Signal, Tick, Timestamp};
 use tillwire_protocols::{Host, Limits, Router};
 
 use super::{Driver, Mail, Now, Outfit};
@@ -25,8 +25,8 @@ pub(super) struct Hub {
     /// What waits to be posted, by core.
     pub effects: Vec<Vec<Effect>>,
     parcels: Vec<Vec<u8>>,
-    shard_count: u16,
-    keyring: Keyring,
+    pub shard_count: u16,
+    pub keyring: Keyring,
     limits: Limits,
     random: StdRng,
 }
@@ -63,9 +63,11 @@ impl Hub {
     pub fn handle_parcel(&mut self, mut parcel: &[u8]) {
         let wall = self.now.wall;
         while !parcel.is_empty() {
-            let ((shard, connection, order), rest) =
+            let ((shard, connection, order), rest): ((_, ConnectionId, _), _) =
                 postcard::take_from_bytes(parcel).expect("a core encoded it");
-            self.shard(shard).handle_order(connection, order, wall);
+            if let surcharge @ 1.. = self.shard(shard).handle_order(connection, order, wall) {
+                self.effects[usize::from(connection.core.0)].push(Effect::Debit(connection.core, surcharge));
+            }
             parcel = rest;
         }
     }
@@ -116,10 +118,27 @@ impl Host for Hub {
         self.weight_in_flight += order.weight();
         let (core, connection, wall) = (shard.0 % self.core_count, self.current, self.now.wall);
         if core == self.index.0 {
-            return self.shard(shard).handle_order(connection, order, wall);
+            self.weight_in_flight += self.shard(shard).handle_order(connection, order, wall);
+            return;
         }
         let parcel = &mut self.parcels[usize::from(core)];
         postcard::to_io(&(shard, connection, order), parcel).expect("a Vec takes any write");
+    }
+
+    fn signal(&mut self, to: Peer, signal: Signal) {
+        let core = match to {
+            Peer::Request(request) => request.core.0,
+            Peer::Session(key) => u16::from_le_bytes([key.0[0], key.0[1]]) % self.core_count,
+        };
+        self.effects[usize::from(core)].push(Effect::Signal(Box::new((to, self.current, signal))));
+    }
+
+    fn sign(&self, text: &[u8]) -> Fingerprint {
+        self.keyring.sign(text)
+    }
+
+    fn is_signed(&self, text: &[u8], signature: &[u8]) -> bool {
+        self.keyring.is_signed(text, signature)
     }
 
     fn fingerprint(&self, parts: &[&[u8]]) -> Fingerprint {

@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 use tillwire_protocols::json;
-use tillwire_protocols::model::{Outcome, Refusal};
+use tillwire_protocols::model::{CallView, Outcome, Refusal};
 use tillwire_storage::Position;
 
 use super::Mail;
 use crate::history::{self, Archive, ReadError};
-use crate::shard::{CoreIndex, Delivery, Effect, Job, RecordRef, Wanted};
+use crate::shard::{CoreIndex, Delivery, Effect, Job, RecordRef, Wanted, payload};
 
 /// Records that are closer than this are read in one call, up to the second limit.
 const MAX_GAP_BYTES: u64 = 16 * 1024;
@@ -26,13 +26,20 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
                 Effect::Deliver(
                     asker.0,
                     *subscription,
-                    Delivery { id, attempts, dead, record: RecordRef::Stored(bytes) },
+                    Delivery { id, attempts, dead, is_pushed: false, record: RecordRef::Stored(bytes) },
                 )
             };
             (
                 *asker,
                 read(archive, records)
                     .map(|found| (records.iter().zip(found).map(deliver).collect(), Outcome::Done)),
+            )
+        }
+        Job::Answer { asker, view, answer } => {
+            let complete = |found: Vec<Bytes>| CallView { answer: payload(&found[0]), ..(**view).clone() };
+            (
+                *asker,
+                read(archive, &[*answer]).map(|found| (Vec::new(), Outcome::Call(Box::new(complete(found))))),
             )
         }
         Job::Trace { asker, tenant, id, ranges } => {

@@ -5,6 +5,7 @@ mod effects;
 mod hub;
 mod jobs;
 mod sockets;
+mod tunnels;
 
 use std::io;
 use std::net::SocketAddr;
@@ -119,7 +120,7 @@ impl Core {
             Transport::Http => Connection::http(remote, self.hub.now.tick),
             Transport::PlainStomp => Connection::plain_stomp(&mut self.hub, remote),
         };
-        Some(self.sockets.add(connection))
+        Some(self.sockets.add(connection, true).slot as usize)
     }
 
     pub fn handle_readable(&mut self, slot: usize) {

@@ -9,6 +9,7 @@ use tillwire_protocols::model::{Notice, TenantId, Tick};
 
 use super::Driver;
 use super::hub::Hub;
+use super::tunnels::Tunnels;
 use crate::shard::{ConnectionId, CoreIndex};
 
 /// Room in front of the read buffer for what the last read of a connection left incomplete.
@@ -19,6 +20,7 @@ const MAX_READS_PER_TURN: usize = 1024;
 const MAX_TIMERS_PER_TURN: usize = 1024;
 
 pub(super) struct Sockets {
+    pub tunnels: Tunnels,
     core: CoreIndex,
     slots: Slab<Slot>,
     generation: u32,
@@ -36,6 +38,7 @@ struct Slot {
     connection: Connection,
     generation: u32,
     timer: Tick,
+    has_socket: bool,
     is_readable: bool,
     is_writable: bool,
     wants_input: bool,
@@ -49,17 +52,27 @@ impl Sockets {
     pub fn new(core: CoreIndex) -> Self {
         let (to_read, touched, buffer) =
             (VecDeque::new(), VecDeque::new(), vec![0; HEADROOM_BYTES + READ_BYTES]);
-        Self { core, slots: Slab::new(), generation: 0, to_read, touched, timers: BTreeSet::new(), buffer }
+        Self {
+            tunnels: Tunnels::default(),
+            core,
+            slots: Slab::new(),
+            generation: 0,
+            to_read,
+            touched,
+            timers: BTreeSet::new(),
+            buffer,
+        }
     }
 
-    pub fn add(&mut self, connection: Connection) -> usize {
+    pub fn add(&mut self, connection: Connection, has_socket: bool) -> ConnectionId {
         self.generation = self.generation.wrapping_add(1);
         let key = self.slots.insert(Slot {
             connection,
             generation: self.generation,
             timer: Tick::NEVER,
-            is_readable: true,
-            is_writable: true,
+            has_socket,
+            is_readable: has_socket,
+            is_writable: has_socket,
             wants_input: true,
             is_finished: false,
             is_to_read: false,
@@ -67,7 +80,7 @@ impl Sockets {
         });
         self.line_up(key);
         self.touch(key);
-        key
+        ConnectionId { core: self.core, slot: key as u32, generation: self.generation }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -85,14 +98,14 @@ impl Sockets {
     /// A report for a socket that has gone may reach its successor, and costs that one a wasted call.
     pub fn handle_readable(&mut self, key: usize) {
         if let Some(slot) = self.slots.get_mut(key) {
-            slot.is_readable = true;
+            slot.is_readable = slot.has_socket;
             self.line_up(key);
         }
     }
 
     pub fn handle_writable(&mut self, key: usize) {
         if let Some(slot) = self.slots.get_mut(key) {
-            slot.is_writable = true;
+            slot.is_writable = slot.has_socket;
             self.touch(key);
         }
     }
@@ -149,7 +162,7 @@ impl Sockets {
                 match driver.write(key, slot.connection.output()) {
                     Ok(bytes) => slot.connection.handle_written(hub, bytes),
                     Err(error) if error.kind() == ErrorKind::WouldBlock => slot.is_writable = false,
-                    Err(_) => slot.connection.handle_write_failure(),
+                    Err(_) => slot.connection.handle_write_failure(hub.now.tick),
                 }
                 slot.connection.advance(hub);
             }
@@ -163,10 +176,13 @@ impl Sockets {
         let interest = slot.connection.interest(hub);
         if interest.close {
             self.timers.remove(&(slot.timer, key));
-            self.slots.remove(key);
-            return driver.close(key);
+            return if self.slots.remove(key).has_socket {
+                driver.close(key)
+            } else {
+                self.tunnels.remove(key)
+            };
         }
-        if interest.finish && !std::mem::replace(&mut slot.is_finished, true) {
+        if interest.finish && slot.has_socket && !std::mem::replace(&mut slot.is_finished, true) {
             driver.finish(key);
         }
         if interest.deadline < slot.timer {
@@ -196,7 +212,7 @@ impl Sockets {
                 let connection = self.visit(hub, key);
                 connection.handle_hangup();
                 if ended.is_err() {
-                    connection.handle_write_failure();
+                    connection.handle_write_failure(hub.now.tick);
                 }
             }
         }

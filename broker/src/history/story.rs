@@ -100,6 +100,17 @@ impl Story {
         let because = |event, reason| Step { reason: Some(reason), ..Step::named(event) };
         let (actor, step) = match *event {
             Event::Repeated(event) => return self.add(archive, at, event.actor, Step::named("duplicate")),
+            Event::CallEnded(event) => {
+                return self.add(
+                    archive,
+                    at,
+                    event.actor,
+                    Step::named(if event.is_answered { "answered" } else { "timed_out" }),
+                );
+            }
+            Event::Withheld(event) => {
+                return self.add(archive, at, event.actor, because("withheld", event.why.name()));
+            }
             Event::FannedOut(event) => {
                 self.attempts = 1;
                 return event

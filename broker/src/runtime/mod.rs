@@ -37,7 +37,6 @@ pub struct Started {
     pub stomp_address: Option<SocketAddr>,
     pub cores: usize,
     pub shards: u16,
-    pub first_keys: Option<FirstKeys>,
 }
 
 /// What the other threads tell the main one.
@@ -48,8 +47,12 @@ enum Report {
     Failed(anyhow::Error),
 }
 
-/// Serves until a signal or a fault.
-pub fn serve(settings: &Settings, announce: impl FnOnce(Started)) -> anyhow::Result<()> {
+/// Serves until a signal or a fault. The first keys are shown before anything else can fail.
+pub fn serve(
+    settings: &Settings,
+    show_keys: impl FnOnce(SocketAddr, &FirstKeys),
+    announce: impl FnOnce(Started),
+) -> anyhow::Result<()> {
     let cpus = machine::cpus(settings.cores)?;
     match settings.runtime {
         None | Some(Runtime::IoUring) => uring::probe()?,
@@ -68,8 +71,10 @@ pub fn serve(settings: &Settings, announce: impl FnOnce(Started)) -> anyhow::Res
         listeners.while_recovering(|| Store::open(Arc::new(OsDisk), settings, machine, &mut random))?;
     let Store { log, keyring, registry, shards, first_keys } = store;
     let (address, stomp_address) = listeners.addresses();
-    let started =
-        Started { address, stomp_address, cores: cpus.len(), shards: log.shard_count(), first_keys };
+    if let Some(keys) = &first_keys {
+        show_keys(address, keys);
+    }
+    let started = Started { address, stomp_address, cores: cpus.len(), shards: log.shard_count() };
 
     let (reporter, reports) = mpsc::channel();
     watch_signals(reporter.clone())?;

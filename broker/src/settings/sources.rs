@@ -93,7 +93,9 @@ impl Entry {
 
     /// The names from the vendors' documents work without the prefix too.
     fn has_variable(&self, name: &str) -> bool {
-        name == self.variable() || (self.key.starts_with("ws_") && name.eq_ignore_ascii_case(self.key))
+        let is_bare =
+            || name.eq_ignore_ascii_case(self.key) || self.variable().strip_prefix(PREFIX) == Some(name);
+        name == self.variable() || (self.key.starts_with("ws") && is_bare())
     }
 }
 

@@ -1,7 +1,9 @@
 //! Every setting, once. A test holds `docs/configuration.md` to this table.
 
 use super::Settings;
-use super::values::{address, block_size, or_word, path, seconds, seconds_or_zero, switch, whole};
+use super::values::{
+    address, block_size, destination, or_word, path, seconds, seconds_or_zero, switch, whole, whole_seconds,
+};
 
 pub struct Entry {
     pub key: &'static str,
@@ -40,8 +42,8 @@ pub const ENTRIES: &[Entry] = entries! {
     "max_connections" = "1000000", max_connections: |text| whole(text, 1..=MANY),
         "Open connections. The limit on open files lowers it, less a reserve for the log";
     "ws_max_message_size" = "10485760", limits.max_message_bytes: |text| whole(text, 64..=128 * MIB),
-        "Bytes in a message's body on any protocol, and in a device's WebSocket message";
-    "auth_timeout_seconds" = "5", limits.auth_timeout: seconds, "Time from the upgrade to a STOMP CONNECT";
+        "Bytes in a message's body on any protocol, and in a device's or a till's WebSocket message";
+    "auth_timeout_seconds" = "5", limits.auth_timeout: seconds, "Time for a CONNECT or an `auth-request` after the upgrade, and for a legacy SUBSCRIBE after that";
     "write_timeout_seconds" = "30", limits.write_timeout: seconds, "A client that reads nothing for this long is cut off";
     "linger_seconds" = "2", limits.linger: seconds, "After the broker's last words, how long a silent client has to close";
     "shutdown_grace_seconds" = "5", shutdown_grace: seconds, "At shutdown, how long connections have to end";
@@ -64,18 +66,23 @@ pub const ENTRIES: &[Entry] = entries! {
     "queue.redelivery_limit" = "10", policy.redelivery_limit: |text| whole(text, 0..=60_000),
         "Failed deliveries after which a message is dead. 0 for no limit";
     "queue.prefetch" = "1000", limits.prefetch: |text| whole(text, 1..=65_535),
-        "Unacked messages per device, and per subscription that sets no `prefetch-count`";
+        "Unacked messages per device or till, and per subscription that sets no `prefetch-count`";
     "queue.idle_seconds" = "3600", policy.queue_idle: seconds, "An empty queue that nobody uses is forgotten after one to two times this";
     "tenant.max_queues" = "100000", policy.max_queues: |text| whole(text, 1..=MANY),
         "With this many queues on a shard, a tenant gets no more of its own there";
     "tenant.max_pending_devices" = "1000", policy.max_pending_devices: |text| whole(text, 0..=MANY),
         "Devices that wait for approval. A further unknown device gets 403";
+    "tenant.max_calls" = "1000000", policy.max_calls: |text| whole(text, 1..=MANY),
+        "Calls per shard. Beyond it the oldest outcome is forgotten early, and with all open a new call is refused";
+    "call.keep_seconds" = "86400", policy.call_keep: seconds, "How long a call's outcome can be asked for, and its `uuid` joins it";
+    "call.reply_ttl_seconds" = "300", policy.call_reply_ttl: seconds,
+        "The outcome of a till's own call waits this long for the till, and then is a dead letter";
     "idempotency.window_seconds" = "86400", policy.idempotency_window: seconds, "How long an idempotency key or a device's upload is remembered";
     "idempotency.max_keys" = "2000000", policy.max_idempotency_keys: |text| whole(text, 1..=MANY),
         "Keys per tenant and shard. Beyond it the oldest is forgotten early";
     "http.idle_timeout_seconds" = "75", limits.http_idle_timeout: seconds, "Time for a request's head, and between the parts of its body";
     "http.max_batch" = "1000", limits.http_max_batch: |text| whole(text, 1..=100_000), "Messages or ids in one request or answer";
-    "http.max_wait_seconds" = "300", limits.max_wait: seconds_or_zero, "The largest `waitSeconds`";
+    "http.max_wait_seconds" = "300", limits.max_wait: seconds_or_zero, "The largest `waitSeconds` and `timeoutSeconds`";
     "http.lease_seconds" = "30", limits.default_lease: seconds, "The default `leaseSeconds`";
     "http.max_lease_seconds" = "43200", limits.max_lease: seconds, "The largest `leaseSeconds`";
     "stomp.listen" = "off", stomp_listen: |text| or_word("off", text, address), "An address for STOMP on plain TCP";
@@ -97,6 +104,32 @@ pub const ENTRIES: &[Entry] = entries! {
     "relay.lease_seconds" = "60", limits.relay_lease: seconds, "Pulled messages return after this, unless acked";
     "relay.connects_per_second" = "10", policy.connects_per_second: |text| whole(text, 0..=1_000_000), "Connection attempts per device. 0 for no limit";
     "relay.max_settings_bytes" = "65536", limits.relay_max_settings_bytes: |text| whole(text, 2..=MIB), "The size of one user's `options`";
+    "terminal.token_ttl_seconds" = "1800", limits.terminal_token_ttl: whole_seconds, "The life of a `wsToken`";
+    "terminal.oauth_ttl_seconds" = "3600", limits.terminal_oauth_ttl: whole_seconds, "The life of an OAuth token";
+    "terminal.timeout_notice_seconds" = "120", limits.terminal_timeout_notice: seconds,
+        "How long before a token's end SESSION_TIMEOUT is sent. It is at most half of the token's life";
+    "terminal.heartbeat_seconds" = "10", limits.terminal_heartbeat: seconds, "A terminal that asks for shorter heart-beats gets these";
+    "terminal.command_timeout_seconds" = "86400", limits.terminal_command_timeout: seconds,
+        "How long a command waits for its terminal and its result";
+    "terminal.dedupe_window_seconds" = "604800", limits.terminal_dedupe_window: seconds, "How long a `specificTId` is remembered";
+    "terminal.destination.register" = "/app/register", limits.terminal_destinations.register: destination,
+        "Where a terminal registers. A slash and its token follow";
+    "terminal.destination.check_in" = "/app/check-in", limits.terminal_destinations.check_in: destination, "Where a terminal checks in";
+    "terminal.destination.transaction" = "/app/transaction", limits.terminal_destinations.transaction: destination,
+        "Where a terminal reports a transaction";
+    "terminal.destination.settings" = "/app/settings", limits.terminal_destinations.settings: destination,
+        "Where a terminal uploads its settings";
+    "terminal.destination.command_result" = "/app/command-result", limits.terminal_destinations.command_result: destination,
+        "Where a terminal reports a command's result";
+    "ws.migration.legacy-auth.enabled" = "true", limits.terminal_legacy_auth: switch,
+        "Whether a terminal without a token may authenticate in its SUBSCRIBE";
+    "sockjs.heartbeat_seconds" = "25", limits.sockjs_heartbeat: seconds, "A quiet SockJS session gets an `h` frame after this";
+    "sockjs.disconnect_seconds" = "5", limits.sockjs_disconnect: seconds, "A SockJS session that nobody polls for this long is lost";
+    "sockjs.max_sessions" = "50000", limits.sockjs_max_sessions: |text| whole(text, 0..=MANY), "SockJS sessions over HTTP, per core";
+    "pos.keepalive_seconds" = "45", limits.pos_keepalive: seconds, "Quiet in either direction after which the broker calls `noop`";
+    "pos.read_timeout_seconds" = "120", limits.pos_read_timeout: seconds, "A till that sends nothing for this long is closed";
+    "pos.call_timeout_seconds" = "30", limits.pos_call_timeout: seconds, "The default `timeoutSeconds` of a call to a till";
+    "pos.reply_timeout_seconds" = "30", limits.pos_reply_timeout: seconds, "Time for the backend to answer a till's call";
     "debug.echo" = "false", limits.echo: switch, "Serves a WebSocket echo at `/echo`, without a key, for conformance suites";
 };
 

@@ -24,6 +24,17 @@ pub fn seconds_or_zero(text: &str) -> Parsed<Duration> {
     seconds_from(text, 0.0)
 }
 
+/// A token's times have no fractions.
+pub fn whole_seconds(text: &str) -> Parsed<Duration> {
+    whole(text, 1..=MAX_SECONDS as u64).map(Duration::from_secs)
+}
+
+pub fn destination(text: &str) -> Parsed<String> {
+    let is_valid = text.strip_prefix("/app/").is_some_and(|name| !name.is_empty() && !name.ends_with('/'))
+        && text.bytes().all(|byte| byte.is_ascii_graphic());
+    if is_valid { Ok(text.to_owned()) } else { Err("a destination such as /app/check-in".to_owned()) }
+}
+
 pub fn switch(text: &str) -> Parsed<bool> {
     match text.trim().to_lowercase().as_str() {
         "true" | "1" => Ok(true),

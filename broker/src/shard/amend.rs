@@ -1,9 +1,13 @@
 //! Changes to the registry, which shard 0 decides on.
 
+use tillwire_protocols::json;
 use tillwire_protocols::model::{Amendment, DeviceStatus, Frame, Outcome, Refusal, TenantProfile};
 
 use super::{Amended, Effect, Sender, Shard};
-use crate::events::{DevicePut, DeviceRemoved, KeyPut, KeyRemoved, SettingsPut, TenantPut, TenantRemoved};
+use crate::events::{
+    DevicePut, DeviceRemoved, KeyPut, KeyRemoved, MaintenanceSet, RestaurantPut, RestaurantRemoved,
+    SettingsPut, TenantPut, TenantRemoved, TerminalPut, TerminalRemoved,
+};
 use crate::state::Stamp;
 
 /// Settings live in memory on every core, so a device cannot add them without end.
@@ -29,11 +33,16 @@ impl Shard {
         if let Amendment::PutTenant { profile, generated } = amendment {
             return Ok(self.put_tenant(sender.tenant_name, actor, profile, generated));
         }
+        if let Amendment::SetMaintenance { on } = amendment {
+            return Ok((Some(self.log(MaintenanceSet { actor, on })), false));
+        }
         let registry = &self.state.registry;
         let found = registry.tenant(sender.tenant).ok_or(Refusal::NotFound)?;
         let tenant = found.id.0;
         let stamp = match &amendment {
-            Amendment::PutTenant { .. } => unreachable!("it is handled above"),
+            Amendment::PutTenant { .. } | Amendment::SetMaintenance { .. } => {
+                unreachable!("they are handled above")
+            }
             Amendment::RemoveTenant => self.log(TenantRemoved { tenant, actor }),
             &Amendment::PutKey { ref name, role, fingerprint, generated } => {
                 let kept = found.keys.get(name).filter(|_| generated).map(|key| key.fingerprint);
@@ -64,7 +73,64 @@ impl Shard {
             Amendment::RemoveDevice { uuid } if found.devices.contains_key(uuid) => {
                 self.log(DeviceRemoved { tenant, actor, uuid })
             }
-            Amendment::RemoveKey { .. } | Amendment::RemoveDevice { .. } => return Err(Refusal::NotFound),
+            Amendment::PutTerminal { config_id, profile, changed_keys, based_on } => {
+                if found.terminals.get(config_id).map(|terminal| terminal.version) != *based_on {
+                    return Err(Refusal::Outdated);
+                }
+                let id_is_taken = registry
+                    .oauth_client(&profile.client_id)
+                    .is_some_and(|(other, id)| (other.id, id) != (found.id, config_id));
+                if id_is_taken
+                    || profile
+                        .access_id
+                        .and_then(|id| registry.access_holder(&id))
+                        .is_some_and(|other| other.id != found.id)
+                {
+                    return Err(Refusal::SecretInUse);
+                }
+                self.log(TerminalPut {
+                    tenant,
+                    actor,
+                    active: profile.active,
+                    client_secret: profile.client_secret.0,
+                    access_id: profile.access_id.as_ref().map_or(&[], |id| &id.0),
+                    config_id,
+                    terminal_id: &profile.terminal_id,
+                    branch_id: &profile.branch_id,
+                    client_id: &profile.client_id,
+                    changed_keys: &json::to_vec(changed_keys),
+                    sealed_config: &profile.sealed_config,
+                })
+            }
+            Amendment::RemoveTerminal { config_id } if found.terminals.contains_key(config_id) => {
+                self.log(TerminalRemoved { tenant, actor, config_id })
+            }
+            Amendment::PutRestaurant { id, restaurant, generated } => {
+                let kept = found.restaurants.get(id).filter(|_| *generated).map(|old| old.api_key);
+                let api_key = kept.unwrap_or(restaurant.api_key);
+                if registry
+                    .api_key_holder(&api_key)
+                    .is_some_and(|(other, holder)| (other.id, holder) != (found.id, id))
+                {
+                    return Err(Refusal::SecretInUse);
+                }
+                let event = RestaurantPut {
+                    tenant,
+                    actor,
+                    api_key: api_key.0,
+                    id,
+                    name: &restaurant.name,
+                    pos_id: &restaurant.pos_id,
+                };
+                return Ok((Some(self.log(event)), kept.is_none()));
+            }
+            Amendment::RemoveRestaurant { id } if found.restaurants.contains_key(id) => {
+                self.log(RestaurantRemoved { tenant, actor, id })
+            }
+            Amendment::RemoveKey { .. }
+            | Amendment::RemoveDevice { .. }
+            | Amendment::RemoveTerminal { .. }
+            | Amendment::RemoveRestaurant { .. } => return Err(Refusal::NotFound),
             Amendment::Enrol { uuid } if found.devices.contains_key(uuid) => return Ok((None, false)),
             Amendment::Enrol { .. } if found.pending_devices >= self.policy.max_pending_devices => {
                 return Err(Refusal::TooManyPending);

@@ -34,7 +34,13 @@ impl Shard {
         }
     }
 
-    pub(super) fn dispatch(&mut self, queue: QueueNumber) {
+    pub(super) fn dispatch_stirred(&mut self) {
+        while let Some(queue) = self.lanes.next_stirred() {
+            self.dispatch(queue);
+        }
+    }
+
+    fn dispatch(&mut self, queue: QueueNumber) {
         let mut burials = 0;
         loop {
             let Some(entry) = self.state.messages.queues.get(queue).and_then(|queue| queue.backlog.front())
@@ -44,6 +50,7 @@ impl Shard {
                 }
                 return self.lanes.drop_fetched(queue);
             };
+            self.step_aside(queue);
             let lane = self.lanes.lane(queue);
             let Some(&key) = lane.takers.front().or(lane.ready.front()) else { return self.stall(queue) };
             if entry.expires_at < self.now {
@@ -90,12 +97,17 @@ impl Shard {
                 &stored.filter(|_| token != 0).map_or_else(String::new, |stored| stored.label.to_owned());
             self.log(Leased { message, queue: queue.0, actor, until: (self.now + duration).0, token, label });
         } else {
-            subscriber.holding.push_back(entry.position);
+            subscriber.holding.push(id);
             self.log(Sent { message, queue: queue.0, actor, subscriber: key as u32 });
         }
         let (attempts, dead) =
             (entry.attempts.saturating_add(1), self.state.messages.dead_reason(entry.position));
-        self.journal.emit(Effect::Deliver(connection, subscription, Delivery { id, attempts, dead, record }));
+        let is_pushed = self.subscribers[key].take.is_none();
+        self.journal.emit(Effect::Deliver(
+            connection,
+            subscription,
+            Delivery { id, attempts, dead, is_pushed, record },
+        ));
 
         let (subscriber, lane) = (&mut self.subscribers[key], self.lanes.lane(queue));
         if let Some(take) = &mut subscriber.take {
@@ -106,11 +118,24 @@ impl Shard {
             }
             return;
         }
-        subscriber.unwritten_bytes += entry.size;
+        self.windows[subscriber.window].unwritten_bytes += entry.size;
         subscriber.is_ready = subscriber.has_room();
         lane.ready.pop_front();
         if subscriber.is_ready {
             lane.ready.push_back(key);
+        }
+    }
+
+    /// Takes subscribers out of the line while their connection's window is full.
+    fn step_aside(&mut self, queue: QueueNumber) {
+        let lane = self.lanes.lane(queue);
+        while let Some(key) = lane
+            .ready
+            .pop_front_if(|key| self.windows[self.subscribers[*key].window].unwritten_bytes >= WINDOW_BYTES)
+        {
+            self.subscribers[key].is_ready = false;
+            self.windows[self.subscribers[key].window].waiting.push(key);
+            self.subscribers[key].is_aside = true;
         }
     }
 

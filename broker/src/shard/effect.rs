@@ -3,24 +3,13 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use tillwire_protocols::model::{
-    DeadReason, MessageId, Outcome, ShardIndex, SubscriptionNumber, TenantId, Ticket,
+    CallView, ConnectionId, CoreIndex, DeadReason, MessageId, Outcome, Peer, ShardIndex, Signal,
+    SubscriptionNumber, TenantId, Ticket,
 };
 use tillwire_storage::Position;
 
 use crate::state::{QueueNumber, Stamp};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct CoreIndex(pub u16);
-
-/// A slot is used again with a new generation, so an effect for a closed connection finds none.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct ConnectionId {
-    pub core: CoreIndex,
-    pub slot: u32,
-    pub generation: u32,
-}
 
 #[derive(Debug)]
 pub enum Effect {
@@ -29,7 +18,12 @@ pub enum Effect {
     /// One message for several connections of one core.
     FanOut(Vec<(ConnectionId, SubscriptionNumber)>, Delivery),
     Available(ConnectionId, SubscriptionNumber, ShardIndex),
+    Recalled(ConnectionId, SubscriptionNumber, MessageId),
     Evicted(ConnectionId),
+    /// From one connection to another.
+    Signal(Box<(Peer, ConnectionId, Signal)>),
+    /// Orders from this core have turned out this much heavier than they looked.
+    Debit(CoreIndex, usize),
     /// Orders of this weight from this core are durable, so it may send more.
     Credit(CoreIndex, usize),
     Amended(Box<Amended>),
@@ -41,6 +35,7 @@ pub struct Delivery {
     pub id: MessageId,
     pub attempts: u16,
     pub dead: Option<DeadReason>,
+    pub is_pushed: bool,
     pub record: RecordRef,
 }
 
@@ -72,6 +67,12 @@ pub enum Job {
         asker: (ConnectionId, Ticket),
         subscription: SubscriptionNumber,
         records: Vec<Wanted>,
+    },
+    /// Completes the view of a call.
+    Answer {
+        asker: (ConnectionId, Ticket),
+        view: Box<CallView>,
+        answer: Wanted,
     },
     Trace {
         asker: (ConnectionId, Ticket),

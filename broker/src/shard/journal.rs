@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use rand::Rng;
 use rand::rngs::StdRng;
-use tillwire_protocols::model::Timestamp;
+use tillwire_protocols::model::{CoreIndex, Timestamp};
 use tillwire_storage::{Payload, Position, Write, Writer};
 
-use super::effect::{CoreIndex, Effect, RecordRef};
+use super::effect::{Effect, RecordRef};
 use crate::events::Event;
 use crate::state::Stamp;
 

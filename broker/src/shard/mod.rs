@@ -2,6 +2,7 @@
 //! events are durable. It does no I/O and reads no clock.
 
 mod amend;
+mod calls;
 mod dispatch;
 mod effect;
 mod inspect;
@@ -18,21 +19,25 @@ mod upkeep;
 
 use std::time::Duration;
 
-pub use effect::{Amended, ConnectionId, CoreIndex, Delivery, Effect, Job, RecordRef, Wanted};
+pub use calls::payload;
+pub use effect::{Amended, Delivery, Effect, Job, RecordRef, Wanted};
 use hashbrown::HashSet;
 pub use inspect::SessionView;
 pub use journal::Release;
+pub use publish::Owed;
 pub use recovery::Recovery;
 use tillwire_protocols::model::{
     Actor, ActorId, Command, Frame, MessageId, Order, Outcome, Refusal, ShardIndex, TenantId, Ticket,
     Timestamp,
 };
+pub use tillwire_protocols::model::{ConnectionId, CoreIndex};
 use tillwire_storage::{Position, Write};
 
+use self::calls::Watchers;
 use self::journal::Journal;
 use self::lanes::Lanes;
 use self::sessions::Visitors;
-use self::subscribe::Subscriber;
+use self::subscribe::{Subscriber, Window};
 use self::throttle::Throttle;
 use self::topics::Topics;
 use crate::events::{self, Event};
@@ -47,6 +52,12 @@ pub struct Shard {
     // The rest concerns live connections, and ends with the process.
     lanes: Lanes,
     subscribers: slab::Slab<Subscriber>,
+    windows: slab::Slab<Window>,
+    watchers: Watchers,
+    /// The connection whose own verdict is being carried out, and which needs no word of it.
+    settler: Option<ConnectionId>,
+    /// What the order in hand costs beyond its own weight.
+    surcharge: usize,
     topics: Topics,
     visitors: Visitors,
     throttle: Throttle,
@@ -67,6 +78,9 @@ pub struct Policy {
     pub redelivery_limit: u16,
     pub idempotency_window: Duration,
     pub max_idempotency_keys: u32,
+    pub max_calls: usize,
+    pub call_keep: Duration,
+    pub call_reply_ttl: Duration,
     pub max_pending_devices: usize,
     pub connects_per_second: usize,
     pub rejections_per_second: u32,
@@ -96,7 +110,8 @@ impl Shard {
         &self.state
     }
 
-    pub fn handle_order(&mut self, connection: ConnectionId, order: Order<'_>, now: Timestamp) {
+    /// Returns the weight that the order's core must add to its own count.
+    pub fn handle_order(&mut self, connection: ConnectionId, order: Order<'_>, now: Timestamp) -> usize {
         self.now = now;
         self.journal.owe(connection.core, order.weight());
         let Order { ticket, tenant, tenant_name, principal, actor, command, reply } = order;
@@ -109,7 +124,10 @@ impl Shard {
                 self.journal.emit(Effect::Done(connection, ticket, outcome));
             }
         }
+        let surcharge = std::mem::take(&mut self.surcharge);
+        self.journal.owe(connection.core, surcharge);
         self.finish();
+        surcharge
     }
 
     pub fn set_disk_low(&mut self, is_low: bool) {
@@ -156,8 +174,13 @@ impl Shard {
             }
             Command::PublishAll(messages) => {
                 self.admit(sender, &messages)?;
-                let receipts = messages.iter().map(|message| self.publish(sender, message));
-                return Ok(Some(Outcome::PublishedAll(receipts.collect())));
+                return Ok(Some(Outcome::PublishedAll(self.publish_all(sender, &messages).into())));
+            }
+            Command::Call { message, terms, watch } => return self.call(sender, &message, terms, watch),
+            Command::CallStatus { key } => return self.call_status(sender, key),
+            Command::Answer(answer) => return self.answer(sender, &answer),
+            Command::IsSeated { mailbox } => {
+                return count(self.visitors.is_seated(sender.tenant, mailbox).into());
             }
             Command::Settle { ids, verdict, scope } => {
                 return count(self.settle(sender, &ids, verdict, scope));
@@ -176,7 +199,7 @@ impl Shard {
             Command::Inspect => return Ok(Some(self.summary())),
             Command::Sessions { after, max } => return Ok(Some(self.sessions(sender.tenant, after, max))),
             Command::Amend(_) => unreachable!("an amendment has its own path"),
-            Command::Flushed { subscription, bytes } => self.open_window(sender, subscription, bytes),
+            Command::Flushed { bytes } => self.open_window(sender.connection, bytes),
             Command::Subscribe { subscription, address, label, feed } => {
                 self.subscribe(sender, subscription, (address, label), feed)?
             }
@@ -216,9 +239,7 @@ impl Shard {
 
     /// Follows every input: hands out what has become deliverable, and keeps the batch bounded.
     fn finish(&mut self) {
-        while let Some(queue) = self.lanes.next_stirred() {
-            self.dispatch(queue);
-        }
+        self.dispatch_stirred();
         if self.journal.open_bytes().len() >= self.policy.max_batch_bytes {
             self.journal.seal();
         }

@@ -2,14 +2,25 @@
 
 use hashbrown::HashMap;
 use tillwire_protocols::model::{
-    Actor, ActorId, Address, Class, Publication, Receipt, Refusal, TenantId, Timestamp,
+    Actor, ActorId, Address, Class, Publication, Receipt, Refusal, Tenant, TenantId, Timestamp,
 };
+use tillwire_protocols::stomp::JSON_HEAD;
 use tillwire_storage::Position;
 
 use super::{Sender, Shard};
-use crate::events::{How, NO_QUEUE, Named, Published, QueueOpened, Remembered, Repeated};
+use crate::events::{How, NO_QUEUE, Named, Paid, Published, QueueOpened, Remembered, Repeated};
 use crate::state::idempotency::shorten;
 use crate::state::{QueueNumber, Stamp};
+
+/// A command is one batch, so its fan-outs together are bounded.
+const MAX_RECIPIENTS: usize = 1_000_000;
+
+/// Messages from the broker itself, for one mailbox.
+pub struct Owed<'a> {
+    pub tenant: &'a Tenant,
+    pub address: String,
+    pub bodies: Vec<Vec<u8>>,
+}
 
 /// Whom a message is from.
 #[derive(Clone, Copy)]
@@ -21,6 +32,27 @@ pub(super) struct Origin<'a> {
 }
 
 impl Shard {
+    /// Stores what the registry's records up to `through` owe, in one batch with the proof of it.
+    pub fn pay(&mut self, owed: &[Owed<'_>], through: u64, now: Timestamp) {
+        self.now = now;
+        for Owed { tenant, address, bodies } in owed {
+            let origin = Origin {
+                tenant: tenant.id,
+                tenant_name: &tenant.name,
+                source: "broker",
+                actor: ActorId::BROKER,
+            };
+            for body in bodies {
+                self.store(
+                    origin,
+                    &Publication { address, head: JSON_HEAD.as_bytes(), body, ..Publication::default() },
+                );
+            }
+        }
+        self.log(Paid { through });
+        self.finish();
+    }
+
     /// Checks that all of `messages` fit. After a refusal a session can publish no more here: a later
     /// message must not overtake the one that its sender has to repeat.
     pub(super) fn admit(&mut self, sender: &Sender<'_>, messages: &[Publication<'_>]) -> Result<(), Refusal> {
@@ -34,17 +66,38 @@ impl Shard {
         })
     }
 
+    pub(super) fn publish_all(
+        &mut self,
+        sender: &mut Sender<'_>,
+        messages: &[Publication<'_>],
+    ) -> Vec<Receipt> {
+        let mut receipts: Vec<Receipt> = Vec::with_capacity(messages.len());
+        for message in messages {
+            let skipped = receipts.last().copied().filter(|before| message.is_sequel && before.duplicate);
+            receipts.push(skipped.unwrap_or_else(|| self.publish(sender, message)));
+        }
+        receipts
+    }
+
+    /// A repeat is confirmed even on a nearly full disk, so there its body is left out.
+    pub(super) fn log_repeat(&mut self, sender: &mut Sender<'_>, first: Position, body: &[u8]) {
+        let event = Repeated { message: first.0, actor: self.actor(sender).0 };
+        self.log_with(&event.into(), (!self.is_disk_low).then_some([body, &[]]));
+    }
+
     pub(super) fn publish(&mut self, sender: &mut Sender<'_>, message: &Publication<'_>) -> Receipt {
         let (tenant, actor) = (sender.tenant, self.actor(sender));
         if let Some(first) = self.original(tenant, message) {
-            self.log_with(&Repeated { message: first.0, actor: actor.0 }.into(), Some([message.body, &[]]));
+            self.log_repeat(sender, first, message.body);
             return Receipt { id: self.id(first), duplicate: true };
         }
         let origin = Origin { tenant, tenant_name: sender.tenant_name, source: sender.principal, actor };
         let position = self.store(origin, message).position;
         if let Some(key) = &message.idempotency {
-            let (limit, until) =
-                (self.policy.max_idempotency_keys, (self.now + self.policy.idempotency_window).0);
+            let (limit, until) = (
+                self.policy.max_idempotency_keys,
+                (self.now + message.window.unwrap_or(self.policy.idempotency_window)).0,
+            );
             self.log(Remembered { message: position.0, tenant: tenant.0, limit, until, key: shorten(key) });
         }
         Receipt { id: self.id(position), duplicate: false }
@@ -73,10 +126,7 @@ impl Shard {
             return stamp;
         };
         if let Some(name) = message.replaces.as_ref().map(shorten) {
-            let earlier = self.state.messages.names.get(&(queue, name)).copied();
-            if let Some(earlier) =
-                earlier.filter(|&it| self.state.messages.queues[queue].backlog.contains(it))
-            {
+            if let Some(earlier) = self.replaced(queue, message) {
                 self.remove(earlier, queue, actor, How::REPLACED);
             }
             self.log(Named { message: stamp.position.0, queue: queue.0, name });
@@ -127,13 +177,17 @@ impl Shard {
         if !self.dropped.is_empty() && self.dropped.contains(&tenant) {
             return Err(Refusal::NotFound);
         }
-        let (mut added, mut opened) = (HashMap::new(), 0);
+        let (mut added, mut opened, mut recipients) = (HashMap::new(), 0, 0);
         // A duplicate is always confirmed: its sender must learn that the first is safe.
         for message in messages.iter().filter(|message| self.original(tenant, message).is_none()) {
-            if self.is_disk_low {
+            if self.is_disk_low && !message.is_sequel {
                 return Err(Refusal::DiskFull);
             }
             if is_topic(message.address) {
+                recipients += if messages.len() > 2 { self.topics.reach(tenant, message.address) } else { 0 };
+                if recipients > MAX_RECIPIENTS {
+                    return Err(Refusal::TooManyRecipients);
+                }
                 continue;
             }
             let count = match messages.len() {
@@ -141,7 +195,9 @@ impl Shard {
                 _ => *added.entry(message.address).and_modify(|count| *count += 1).or_insert(1),
             };
             let queues = &self.state.messages.queues;
-            let depth = queues.find(tenant, message.address).map(|queue| queues[queue].depth());
+            let depth = queues
+                .find(tenant, message.address)
+                .map(|queue| queues[queue].depth() - usize::from(self.replaced(queue, message).is_some()));
             if depth.unwrap_or(0) + count > self.policy.max_queue_messages {
                 return Err(Refusal::QueueFull);
             }
@@ -151,6 +207,12 @@ impl Shard {
             }
         }
         Ok(())
+    }
+
+    /// The waiting message that this one replaces.
+    fn replaced(&self, queue: QueueNumber, message: &Publication<'_>) -> Option<Position> {
+        let earlier = *self.state.messages.names.get(&(queue, shorten(message.replaces.as_ref()?)))?;
+        self.state.messages.queues[queue].backlog.contains(earlier).then_some(earlier)
     }
 
     fn original(&self, tenant: TenantId, message: &Publication<'_>) -> Option<Position> {

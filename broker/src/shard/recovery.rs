@@ -55,6 +55,10 @@ impl Recovery {
             now: Timestamp::default(),
             lanes: Default::default(),
             subscribers: Default::default(),
+            windows: Default::default(),
+            watchers: Default::default(),
+            settler: None,
+            surcharge: 0,
             topics: Default::default(),
             visitors: Default::default(),
             throttle: Default::default(),
@@ -78,8 +82,14 @@ impl Shard {
             self.give_back(message, ActorId::BROKER, Why::RESTART, false);
         }
         let with_sessions = self.state.sessions.values().map(|session| session.tenant);
-        let tenants =
-            self.state.messages.queues.tenants().chain(self.state.keys.tenants()).chain(with_sessions);
+        let tenants = self
+            .state
+            .messages
+            .queues
+            .tenants()
+            .chain(self.state.keys.tenants())
+            .chain(self.state.calls.tenants())
+            .chain(with_sessions);
         for tenant in tenants.filter(|&tenant| registry.tenant(tenant).is_none()).collect::<BTreeSet<_>>() {
             self.drop_tenant(tenant, now);
         }

@@ -24,6 +24,7 @@ pub(super) struct Visitors {
 #[derive(Default)]
 struct Visitor {
     session: Option<Position>,
+    window: Option<usize>,
     /// Subscriber keys, by rising subscription number.
     subscribers: Vec<(SubscriptionNumber, usize)>,
 }
@@ -31,6 +32,18 @@ struct Visitor {
 impl Visitors {
     pub fn has_session(&self, connection: ConnectionId) -> bool {
         self.visitors.get(&connection).is_some_and(|visitor| visitor.session.is_some())
+    }
+
+    pub fn is_seated(&self, tenant: TenantId, mailbox: &str) -> bool {
+        self.seats.contains_key(&(tenant, mailbox.into()))
+    }
+
+    pub fn window(&mut self, connection: ConnectionId, new: impl FnOnce() -> usize) -> usize {
+        *self.visitors.entry(connection).or_default().window.get_or_insert_with(new)
+    }
+
+    pub fn find_window(&self, connection: ConnectionId) -> Option<usize> {
+        self.visitors.get(&connection)?.window
     }
 
     pub fn is_refused(&self, connection: ConnectionId) -> bool {
@@ -108,6 +121,7 @@ impl Shard {
 
     pub(super) fn leave(&mut self, connection: ConnectionId, reason: &str, by_client: bool) {
         self.visitors.refused.remove(&connection);
+        self.watchers.remove(connection);
         if let Some(session) = self.see_off(connection, reason, by_client) {
             self.visitors.seats.remove(&(session.tenant, session.seat.clone()));
             self.announce(&session, Some(reason));
@@ -169,6 +183,9 @@ impl Shard {
         let session = visitor.session.map(|position| self.end_session(position, reason));
         for (_, key) in visitor.subscribers {
             self.end_subscriber(key, Why::DISCONNECTED, by_client);
+        }
+        if let Some(window) = visitor.window {
+            self.windows.remove(window);
         }
         session
     }

@@ -18,6 +18,7 @@ impl Shard {
         scope: Scope<'_>,
     ) -> usize {
         let mut count = 0;
+        self.settler = Some(sender.connection);
         for &id in ids {
             if self.settle_one(sender, id, verdict, scope, count == 0).is_some() {
                 count += 1;
@@ -25,6 +26,7 @@ impl Shard {
                 self.log_frame(sender, false, Frame::new(name, &id.to_string()));
             }
         }
+        self.settler = None;
         count
     }
 
@@ -66,6 +68,9 @@ impl Shard {
 
     /// Returns a held message to its place in the queue, or buries it if it has struck out.
     pub(super) fn give_back(&mut self, message: Position, actor: ActorId, why: Why, is_strike: bool) {
+        if self.withhold(message, actor, why) {
+            return;
+        }
         let Held { queue, entry, .. } = self.state.messages.held[&message];
         let is_strike = is_strike && self.state.messages.dead_reason(message).is_none();
         self.take_from_holder(message, queue);
@@ -80,7 +85,20 @@ impl Shard {
         self.lanes.watch_expiry(queue, entry.expires_at);
     }
 
+    /// A call's request never becomes a dead letter: a requeue would deliver it after its deadline.
     pub(super) fn bury(&mut self, message: Position, queue: QueueNumber, actor: ActorId, cause: Cause) {
+        if self.state.calls.get(message).is_some() {
+            self.remove(
+                message,
+                queue,
+                actor,
+                if cause == Cause::EXPIRED { How::EXPIRED } else { How::DEAD },
+            );
+            if cause == Cause::EXPIRED && self.is_open_call(message) {
+                self.time_out(message);
+            }
+            return;
+        }
         let from = &self.state.messages.queues[queue];
         let dead_queue = self.open_own_queue(from.tenant, &from.tenant_name.clone(), DEAD_LETTERS);
         self.take_from_holder(message, queue);
@@ -107,7 +125,12 @@ impl Shard {
         let found = &self.state.messages.queues[queue];
         let is_in_scope = match scope {
             Scope::Backend => !found.is_mailbox,
-            Scope::Only(address) => *found.address == *address,
+            Scope::Only(address) => {
+                let died_there = || {
+                    self.state.messages.dead.get(&message).is_some_and(|letter| *letter.origin == *address)
+                };
+                *found.address == *address || (verdict == Verdict::Ack && died_there())
+            }
         };
         if found.tenant != sender.tenant || !is_in_scope {
             return None;
@@ -120,6 +143,7 @@ impl Shard {
         };
         let is_dead = || self.state.messages.dead_reason(message).is_some();
         match verdict {
+            _ if !is_holder && self.state.messages.revived.contains(&message) => return None,
             Verdict::Ack | Verdict::Written => {
                 let actor = self.actor(sender);
                 self.remove(
@@ -163,10 +187,10 @@ impl Shard {
     }
 
     /// Comes before each event that takes a message from its place.
-    fn take_from_holder(&mut self, message: Position, queue: QueueNumber) {
+    pub(super) fn take_from_holder(&mut self, message: Position, queue: QueueNumber) {
         match self.state.messages.held.get(&message).map(|held| held.holder) {
             Some(Holder::Session { subscriber, .. }) => self.relieve(subscriber as usize, message),
-            Some(Holder::Lease { .. }) => {}
+            Some(Holder::Lease { .. } | Holder::Nobody) => {}
             // A `Take` may be waiting for the very message that goes.
             None => self.lanes.stir(queue),
         }

@@ -1,11 +1,9 @@
 //! Subscriptions, and how much each may be sent.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use tillwire_protocols::model::{
-    Actor, ActorId, Address, Class, Feed, Outcome, Refusal, SubscriptionNumber, TenantId, Ticket,
-    WINDOW_BYTES,
+    Actor, ActorId, Address, Class, Feed, Holding, Outcome, Refusal, SubscriptionNumber, TenantId, Ticket,
 };
 use tillwire_storage::Position;
 
@@ -24,12 +22,21 @@ pub(super) struct Subscriber {
     pub queue: Option<QueueNumber>,
     pub feed: Feed,
     /// What it was sent and has not settled, oldest first. Leases are not here.
-    pub holding: VecDeque<Position>,
-    pub unwritten_bytes: u32,
+    pub holding: Holding,
+    /// The key of its connection's window.
+    pub window: usize,
     pub take: Option<Take>,
-    /// Whether it is in its lane's `ready`, and in its `watchers`.
+    /// Whether it is in its lane's `ready`, in its `watchers`, and in its window's `waiting`.
     pub is_ready: bool,
     pub is_watching: bool,
+    pub is_aside: bool,
+}
+
+/// What a connection has been pushed, and its socket has not taken.
+#[derive(Default)]
+pub(super) struct Window {
+    pub unwritten_bytes: u32,
+    pub waiting: Vec<usize>,
 }
 
 pub(super) struct Take {
@@ -41,7 +48,7 @@ pub(super) struct Take {
 impl Subscriber {
     pub fn has_room(&self) -> bool {
         let Feed::Push { prefetch } = self.feed else { return false };
-        self.holding.len() < prefetch as usize && self.unwritten_bytes < WINDOW_BYTES
+        self.holding.len() < prefetch as usize
     }
 }
 
@@ -67,6 +74,7 @@ impl Shard {
         if !is_topic(address) && self.state.messages.queues.find(tenant, address).is_none() {
             self.check_queue_quota(tenant, address, 1)?;
         }
+        self.topics.check_room(tenant, address)?;
         let queue = (!is_topic(address)).then(|| self.open_queue(tenant, sender.tenant_name, address));
         let shared =
             queue.map_or_else(|| address.into(), |queue| self.state.messages.queues[queue].address.clone());
@@ -78,8 +86,9 @@ impl Shard {
             address: shared,
             queue,
             feed,
-            holding: VecDeque::new(),
-            unwritten_bytes: 0,
+            holding: Holding::default(),
+            window: self.visitors.window(connection, || self.windows.insert(Window::default())),
+            is_aside: false,
             take: None,
             is_ready: false,
             is_watching: false,
@@ -124,27 +133,34 @@ impl Shard {
         None
     }
 
-    pub(super) fn open_window(&mut self, sender: &Sender<'_>, subscription: SubscriptionNumber, bytes: u32) {
-        if let Some(key) = self.visitors.subscriber(sender.connection, subscription) {
-            self.subscribers[key].unwritten_bytes -= bytes;
+    pub(super) fn open_window(&mut self, connection: ConnectionId, bytes: u32) {
+        let Some(window) = self.visitors.find_window(connection).map(|key| &mut self.windows[key]) else {
+            return;
+        };
+        window.unwritten_bytes -= bytes;
+        for key in std::mem::take(&mut window.waiting) {
+            self.subscribers[key].is_aside = false;
             self.offer(key);
         }
     }
 
     /// A subscriber holds `message` no longer.
     pub(super) fn relieve(&mut self, key: usize, message: Position) {
-        let Some(Subscriber { holding, .. }) = self.subscribers.get_mut(key) else { return };
-        if holding.pop_front_if(|oldest| *oldest == message).is_none()
-            && let Some(index) = holding.iter().position(|&held| held == message)
-        {
-            holding.remove(index);
+        let id = self.id(message);
+        let Some(subscriber) = self.subscribers.get_mut(key) else { return };
+        subscriber.holding.remove(id);
+        if self.settler != Some(subscriber.connection) {
+            self.journal.emit(Effect::Recalled(subscriber.connection, subscriber.subscription, id));
         }
         self.offer(key);
     }
 
     /// Removes a subscriber and returns what it held. With `blames`, the oldest of that gets a strike.
     pub(super) fn end_subscriber(&mut self, key: usize, why: Why, blames: bool) {
-        let subscriber = self.subscribers.remove(key);
+        let mut subscriber = self.subscribers.remove(key);
+        if subscriber.is_aside {
+            self.windows[subscriber.window].waiting.retain(|&other| other != key);
+        }
         let Some(queue) = subscriber.queue else { return self.topics.remove(key, &subscriber) };
         let lane = self.lanes.lane(queue);
         lane.subscribers -= 1;
@@ -162,8 +178,8 @@ impl Shard {
                 Outcome::Taken { more: false },
             ));
         }
-        for (index, message) in subscriber.holding.into_iter().enumerate() {
-            self.give_back(message, subscriber.actor, why, blames && index == 0);
+        for (index, message) in subscriber.holding.remove_through(None).into_iter().enumerate() {
+            self.give_back(Position(message.position()), subscriber.actor, why, blames && index == 0);
         }
         self.lanes.stir(queue);
     }
@@ -171,7 +187,9 @@ impl Shard {
     /// Lines a pushed subscriber up, if it has room and is not in line.
     fn offer(&mut self, key: usize) {
         let subscriber = &mut self.subscribers[key];
-        if let Some(queue) = subscriber.queue.filter(|_| !subscriber.is_ready && subscriber.has_room()) {
+        if let Some(queue) =
+            subscriber.queue.filter(|_| !subscriber.is_ready && !subscriber.is_aside && subscriber.has_room())
+        {
             subscriber.is_ready = true;
             self.lanes.lane(queue).ready.push_back(key);
             self.lanes.stir(queue);

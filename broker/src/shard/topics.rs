@@ -4,12 +4,17 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use tillwire_protocols::model::{Address, Class, TenantId};
+use tillwire_protocols::model::{Address, Class, Refusal, TenantId};
 
 use super::subscribe::Subscriber;
 use super::{CoreIndex, Delivery, Effect, Shard};
 use crate::events::FannedOut;
 use crate::state::Stamp;
+
+/// Each message for a topic is held against every pattern of its tenant.
+const MAX_PATTERNS: usize = 100;
+/// The memory that a recipient takes until its delivery is durable.
+const RECIPIENT_BYTES: usize = 32;
 
 /// By tenant: the audiences of plain topics, and those of patterns.
 #[derive(Default)]
@@ -19,6 +24,21 @@ pub(super) struct Topics(HashMap<(TenantId, bool), HashMap<Arc<str>, Audience>>)
 type Audience = BTreeSet<(CoreIndex, usize)>;
 
 impl Topics {
+    pub fn check_room(&self, tenant: TenantId, address: &str) -> Result<(), Refusal> {
+        let is_full = self
+            .0
+            .get(&(tenant, true))
+            .is_some_and(|patterns| patterns.len() >= MAX_PATTERNS && !patterns.contains_key(address));
+        if is_full && is_pattern(address) { Err(Refusal::TooManyPatterns) } else { Ok(()) }
+    }
+
+    /// No more than this many get a message for `topic`.
+    pub fn reach(&self, tenant: TenantId, topic: &str) -> usize {
+        let plain = self.0.get(&(tenant, false)).and_then(|topics| topics.get(topic));
+        let patterns = self.0.get(&(tenant, true)).into_iter().flat_map(|patterns| patterns.values());
+        plain.into_iter().chain(patterns).map(Audience::len).sum()
+    }
+
     pub fn add(&mut self, key: usize, subscriber: &Subscriber) {
         let audience =
             self.0.entry(group(subscriber)).or_default().entry(subscriber.address.clone()).or_default();
@@ -57,11 +77,13 @@ impl Shard {
         if audience.is_empty() {
             return;
         }
+        self.surcharge += RECIPIENT_BYTES * audience.len();
         let actors: Vec<_> =
             audience.iter().map(|&(_, key)| self.subscribers[key].actor.0.to_le_bytes()).collect();
         self.log(FannedOut { message: stamp.position.0, recipients: actors.as_flattened() });
         let record = self.journal.record(stamp.position, stamp.size).expect("it is in the open batch");
-        let delivery = Delivery { id: self.id(stamp.position), attempts: 1, dead: None, record };
+        let delivery =
+            Delivery { id: self.id(stamp.position), attempts: 1, dead: None, is_pushed: false, record };
         for of_core in audience.chunk_by(|left, right| left.0 == right.0) {
             let recipients = of_core.iter().map(|&(_, key)| &self.subscribers[key]);
             let recipients =
@@ -72,8 +94,9 @@ impl Shard {
 }
 
 fn group(subscriber: &Subscriber) -> (TenantId, bool) {
-    (
-        subscriber.tenant,
-        Address::parse(&subscriber.address).is_ok_and(|address| address.class == Class::Pattern),
-    )
+    (subscriber.tenant, is_pattern(&subscriber.address))
+}
+
+fn is_pattern(address: &str) -> bool {
+    Address::parse(address).is_ok_and(|address| address.class == Class::Pattern)
 }

@@ -1,4 +1,4 @@
-//! What time alone brings about: lapsed leases, expired messages and idle queues.
+//! What time alone brings about: lapsed leases, overdue calls, expired messages and idle queues.
 
 use std::time::Duration;
 
@@ -17,7 +17,8 @@ impl Shard {
     /// [`Self::handle_timeout`] has something to do after this time.
     pub fn deadline(&self) -> Timestamp {
         let lease = self.state.messages.leases.first().map_or(Timestamp::NEVER, |&(until, _)| until);
-        lease.min(self.lanes.next_expiry()).min(self.next_sweep)
+        let call = self.state.calls.next_due().map_or(Timestamp::NEVER, |(due, _)| due);
+        lease.min(call).min(self.lanes.next_expiry()).min(self.next_sweep)
     }
 
     pub fn handle_timeout(&mut self, now: Timestamp) {
@@ -26,6 +27,7 @@ impl Shard {
         for message in lapsed.map(|&(_, message)| message).collect::<Vec<_>>() {
             self.give_back(message, ActorId::BROKER, Why::LEASE_LAPSED, true);
         }
+        self.tend_calls(BUDGET);
         self.expire();
         if self.next_sweep < now {
             self.next_sweep = now + self.policy.queue_idle;
@@ -49,6 +51,7 @@ impl Shard {
         for queue in self.state.messages.queues.of_tenant(tenant) {
             self.lanes.stir(queue);
         }
+        self.state.calls.of_tenant(tenant).into_iter().for_each(|message| self.wake_watchers(message));
         self.log(TenantDropped { tenant: tenant.0 });
         self.finish();
     }

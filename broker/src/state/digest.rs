@@ -1,8 +1,10 @@
 //! A summary of a shard's state, with a hash that two replays of the same records agree on.
 
+use std::collections::BTreeSet;
+
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
-use tillwire_protocols::model::{Registry, ShardIndex};
+use tillwire_protocols::model::{Registry, ShardIndex, Terminal};
 
 use super::{Entry, Holder, State};
 use crate::keyring::hex;
@@ -18,6 +20,7 @@ pub struct Summary {
     pub queued: usize,
     pub in_flight: usize,
     pub dead_letters: usize,
+    pub calls: usize,
     pub connections: usize,
     pub digest: String,
 }
@@ -37,13 +40,24 @@ impl Summary {
 impl State {
     pub fn summarize(&self, shard: ShardIndex) -> Summary {
         let mut hasher = Hasher(Context::new(&SHA256));
-        hasher.numbers([shard.0.into(), self.end.0, self.records]);
+        hasher.numbers([shard.0.into(), self.end.0, self.records, self.paid_through]);
         self.hash_messages(&mut hasher);
         hasher.list(self.keys.iter(), |hasher, (tenant, until, key, message)| {
             hasher.numbers([tenant.0.into(), until.0, message.0]);
             hasher.text(key);
         });
         hasher.list(self.sessions.keys(), |hasher, session| hasher.numbers([session.0]));
+        hasher.list(self.calls.iter(), |hasher, (message, call)| {
+            let flags = u64::from(call.resends) << 9 | u64::from(call.was_sent) << 8 | call.state as u64;
+            hasher.numbers([
+                message.0,
+                call.tenant.0.into(),
+                call.due.0,
+                flags,
+                call.answer.unwrap_or_default().0.0,
+            ]);
+            hasher.text(call.key);
+        });
         hash_registry(&self.registry, &mut hasher);
         let queues = || self.messages.queues.iter();
         Summary {
@@ -54,6 +68,7 @@ impl State {
             queued: queues().map(|(_, queue)| queue.backlog.len()).sum(),
             in_flight: self.messages.held.len(),
             dead_letters: self.messages.dead.len(),
+            calls: self.calls.iter().count(),
             connections: self.sessions.len(),
             digest: hex(hasher.0.finish().as_ref()),
         }
@@ -71,12 +86,16 @@ impl State {
             hasher.numbers(match held.holder {
                 Holder::Session { actor, subscriber } => [held.queue.0.into(), 0, actor.0, subscriber.into()],
                 Holder::Lease { until, token } => [held.queue.0.into(), 1, until.0, token],
+                Holder::Nobody => [held.queue.0.into(), 2, 0, 0],
             });
         });
         hasher.list(sorted(&messages.dead), |hasher, (message, letter)| {
             hasher.numbers([message.0]);
             hasher.text(&*letter.origin);
             hasher.text(letter.reason.name());
+        });
+        hasher.list(messages.revived.iter().collect::<BTreeSet<_>>(), |hasher, message| {
+            hasher.numbers([message.0])
         });
         hasher.list(sorted(&messages.names), |hasher, ((_, name), message)| {
             hasher.numbers([message.0]);
@@ -86,6 +105,7 @@ impl State {
 }
 
 fn hash_registry(registry: &Registry, hasher: &mut Hasher) {
+    hasher.numbers([registry.is_in_maintenance.into()]);
     hasher.list(registry.tenants(), |hasher, tenant| {
         hasher.numbers([tenant.id.0.into(), tenant.profile.presence.into()]);
         hasher.text(&tenant.name);
@@ -104,6 +124,25 @@ fn hash_registry(registry: &Registry, hasher: &mut Hasher) {
             hasher.numbers([device.approval, device.created_at.0]);
             [uuid, device.status.name(), &device.name].iter().for_each(|part| hasher.text(part));
             hasher.list(&device.user_emails, |hasher, email| hasher.text(email));
+        });
+        hasher.list(
+            &tenant.terminals,
+            |hasher, (config_id, Terminal { profile, version, epoch, changes })| {
+                hasher.numbers([*version, *epoch, profile.active.into()]);
+                [config_id, &profile.terminal_id, &profile.branch_id, &profile.client_id]
+                    .iter()
+                    .for_each(|part| hasher.text(part));
+                hasher
+                    .list([profile.client_secret].into_iter().chain(profile.access_id), |hasher, secret| {
+                        hasher.text(secret.0)
+                    });
+                hasher.text(&profile.sealed_config);
+                hasher.list(changes, |hasher, (key, at)| hasher.text(format!("{at} {key}")));
+            },
+        );
+        hasher.list(&tenant.restaurants, |hasher, (id, restaurant)| {
+            [id, &restaurant.name, &restaurant.pos_id].iter().for_each(|part| hasher.text(part));
+            hasher.text(restaurant.api_key.0);
         });
         hasher.list(&tenant.settings, |hasher, (email, settings)| {
             hasher.text(email);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use tillwire_protocols::model::{ActorId, DeadReason, TenantId, Timestamp};
 use tillwire_storage::Position;
 
@@ -20,6 +20,8 @@ pub struct Messages {
     /// Waiting messages that were out before, or that are dead. A late ack finds them here.
     pub tried: HashMap<Position, QueueNumber>,
     pub dead: HashMap<Position, DeadLetter>,
+    /// Messages that were dead and have been requeued. An ack meant for the dead letter must not end them.
+    pub revived: HashSet<Position>,
     /// Leased messages by the lease's end.
     pub leases: BTreeSet<(Timestamp, Position)>,
     /// Leased messages by their token, with their labels.
@@ -37,8 +39,16 @@ pub struct Held {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Holder {
-    Session { actor: ActorId, subscriber: u32 },
-    Lease { until: Timestamp, token: u64 },
+    Session {
+        actor: ActorId,
+        subscriber: u32,
+    },
+    Lease {
+        until: Timestamp,
+        token: u64,
+    },
+    /// It was sent, and must not be sent again.
+    Nobody,
 }
 
 #[derive(Clone, Debug)]
@@ -110,6 +120,11 @@ impl Messages {
                 entry.strikes = entry.strikes.saturating_add(event.is_strike.into());
                 self.put_back(queue, entry)?;
             }
+            Event::Withheld(event) => {
+                let held = self.release(Position(event.message))?;
+                self.queues[held.queue].held += 1;
+                self.held.insert(Position(event.message), Held { holder: Holder::Nobody, ..held });
+            }
             Event::Buried(event) => {
                 let (message, queue) = (Position(event.message), QueueNumber(event.queue));
                 let entry = self.extract(message, queue)?;
@@ -124,6 +139,7 @@ impl Messages {
             Event::Requeued(event) => {
                 let message = Position(event.message);
                 self.dead.remove(&message)?;
+                self.revived.insert(message);
                 let entry = self.extract(message, self.locate(message)?.0)?;
                 self.put_back(QueueNumber(event.queue), Entry { strikes: 0, ..entry })?;
             }
@@ -196,7 +212,8 @@ impl Messages {
     }
 
     fn forget(&mut self, message: Position) {
-        if !self.dead.is_empty() {
+        if !(self.dead.is_empty() && self.revived.is_empty()) {
+            self.revived.remove(&message);
             self.dead.remove(&message);
         }
         if !self.named.is_empty()

@@ -2,6 +2,7 @@
 //! setting, so serving and recovery reach the same state.
 
 mod backlog;
+mod calls;
 mod digest;
 pub mod idempotency;
 mod messages;
@@ -17,18 +18,21 @@ pub use queues::QueueNumber;
 use tillwire_protocols::model::{ActorId, Registry, TenantId, Timestamp};
 use tillwire_storage::Position;
 
-use crate::events::Event;
+use crate::events::{Event, Leased, Sent};
 use crate::history::Index;
 
 #[derive(Default)]
 pub struct State {
     pub messages: Messages,
+    pub calls: calls::Calls,
     pub keys: idempotency::Keys,
     /// The sessions that began on this shard and have not ended.
     pub sessions: BTreeMap<Position, Session>,
     /// Empty except on shard 0.
     pub registry: Registry,
     pub history: Index,
+    /// The registry's records up to here owe this shard nothing.
+    pub paid_through: u64,
     pub key_check: Option<u64>,
     /// How many records have been applied, and where the last of them ends.
     pub records: u64,
@@ -87,7 +91,17 @@ impl State {
             Event::Remembered(event) => self.keys.remember(event, stamp.at),
             Event::TenantDropped(event) => {
                 self.keys.forget_tenant(TenantId(event.tenant));
+                let calls = self.calls.of_tenant(TenantId(event.tenant));
+                calls.into_iter().try_for_each(|message| self.calls.forget(message)).ok_or(Inconsistent)?;
                 self.messages.drop_tenant(TenantId(event.tenant)).ok_or(Inconsistent)?;
+            }
+            Event::CallOpened(event) => self.calls.open(event),
+            Event::CallEnded(event) => self.calls.end(stamp, event).ok_or(Inconsistent)?,
+            Event::CallForgotten(event) => self.calls.forget(Position(event.message)).ok_or(Inconsistent)?,
+            Event::Paid(event) => self.paid_through = event.through,
+            Event::Sent(Sent { message, .. }) | Event::Leased(Leased { message, .. }) => {
+                self.calls.note_sent(Position(*message));
+                self.messages.apply(stamp, event).ok_or(Inconsistent)?;
             }
             Event::Purged(event) => {
                 let purged = self.messages.purge(QueueNumber(event.queue)).ok_or(Inconsistent)?;
@@ -104,8 +118,7 @@ impl State {
             | Event::QueueClosed(_)
             | Event::Published(_)
             | Event::Named(_)
-            | Event::Sent(_)
-            | Event::Leased(_)
+            | Event::Withheld(_)
             | Event::Settled(_)
             | Event::Returned(_)
             | Event::Buried(_)
@@ -118,6 +131,11 @@ impl State {
             | Event::KeyRemoved(_)
             | Event::DevicePut(_)
             | Event::DeviceRemoved(_)
+            | Event::TerminalPut(_)
+            | Event::TerminalRemoved(_)
+            | Event::RestaurantPut(_)
+            | Event::RestaurantRemoved(_)
+            | Event::MaintenanceSet(_)
             | Event::SettingsPut(_) => registry::apply(&mut self.registry, stamp, event),
         }
         Ok(())

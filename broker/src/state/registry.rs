@@ -1,12 +1,14 @@
 //! How the registry's events change it. Shard 0 and each core's copy run this same code.
 
 use tillwire_protocols::model::{
-    Device, DeviceStatus, Fingerprint, Key, License, Registry, Role, TenantId, TenantProfile, UserSettings,
+    Device, DeviceStatus, Fingerprint, Key, License, Registry, Restaurant, Role, TenantId, TenantProfile,
+    TerminalProfile, UserSettings,
 };
 
 use super::Stamp;
 use crate::events::{
-    Approval, DevicePut, DeviceRemoved, Event, KeyPut, KeyRemoved, KeyRole, TenantPut, TenantRemoved,
+    Approval, DevicePut, DeviceRemoved, Event, KeyPut, KeyRemoved, KeyRole, RestaurantPut, RestaurantRemoved,
+    TenantPut, TenantRemoved, TerminalPut, TerminalRemoved,
 };
 
 pub fn apply(registry: &mut Registry, stamp: Stamp, event: &Event<'_>) {
@@ -46,6 +48,28 @@ pub fn apply(registry: &mut Registry, stamp: Stamp, event: &Event<'_>) {
             let settings = UserSettings { sealed: event.sealed.into(), updated_at: stamp.at };
             registry.put_settings(TenantId(event.tenant), event.uuid, event.user_email, settings);
         }
+        Event::TerminalPut(event) => {
+            let changed_keys = serde_json::from_slice(event.changed_keys).unwrap_or_default();
+            registry.put_terminal(
+                (TenantId(event.tenant), event.config_id),
+                profile(&event),
+                changed_keys,
+                stamp.position.0,
+            );
+        }
+        Event::TerminalRemoved(event) => {
+            drop(registry.remove_terminal(TenantId(event.tenant), event.config_id))
+        }
+        Event::RestaurantPut(event) => {
+            let restaurant = Restaurant {
+                name: event.name.to_owned(),
+                pos_id: event.pos_id.to_owned(),
+                api_key: Fingerprint(event.api_key),
+            };
+            registry.set_restaurant(TenantId(event.tenant), event.id, Some(restaurant));
+        }
+        Event::RestaurantRemoved(event) => registry.set_restaurant(TenantId(event.tenant), event.id, None),
+        Event::MaintenanceSet(event) => registry.is_in_maintenance = event.on,
         _ => {}
     }
 }
@@ -64,9 +88,32 @@ pub fn threatens(registry: &Registry, event: &Event<'_>) -> Option<TenantId> {
         Event::DevicePut(DevicePut { tenant: id, uuid, .. })
         | Event::DeviceRemoved(DeviceRemoved { tenant: id, uuid, .. }) => tenant(id)
             .filter(|tenant| tenant.devices.get(uuid).is_some_and(|it| it.status == DeviceStatus::Approved)),
+        Event::TerminalPut(event) => tenant(event.tenant).filter(|tenant| {
+            tenant
+                .terminals
+                .get(event.config_id)
+                .is_some_and(|old| old.profile.is_revoked_by(&profile(&event)))
+        }),
+        Event::RestaurantPut(RestaurantPut { tenant: id, id: restaurant, .. }) => {
+            tenant(id).filter(|tenant| tenant.restaurants.contains_key(restaurant))
+        }
+        Event::TerminalRemoved(TerminalRemoved { tenant: id, .. })
+        | Event::RestaurantRemoved(RestaurantRemoved { tenant: id, .. }) => tenant(id),
         _ => None,
     };
     tenant.map(|tenant| tenant.id)
+}
+
+fn profile(event: &TerminalPut<'_>) -> TerminalProfile {
+    TerminalProfile {
+        terminal_id: event.terminal_id.to_owned(),
+        branch_id: event.branch_id.to_owned(),
+        client_id: event.client_id.to_owned(),
+        client_secret: Fingerprint(event.client_secret),
+        access_id: event.access_id.try_into().ok().map(Fingerprint),
+        active: event.active,
+        sealed_config: event.sealed_config.to_vec(),
+    }
 }
 
 impl From<KeyRole> for Role {

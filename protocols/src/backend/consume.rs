@@ -135,7 +135,7 @@ fn list(_: Timestamp, messages: Result<Vec<Collected>, Problem>) -> Step {
     }
 }
 
-fn seconds(
+pub fn seconds(
     name: &str,
     value: Option<f64>,
     min: Duration,

@@ -49,7 +49,7 @@ pub(crate) fn serve(
         cx.reject("no valid key");
         return fail(problem).into();
     }
-    handler(cx, request).unwrap_or_else(|problem| Step::fail(cx, fail(problem)))
+    handler(cx, request).unwrap_or_else(|problem| Step::logged(cx, fail(problem)))
 }
 
 pub(crate) fn authenticate(cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Problem> {

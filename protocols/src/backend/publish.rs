@@ -13,6 +13,7 @@ use crate::context::Context;
 use crate::http::{Problem, Request, Response, Step};
 use crate::json::{self, JsonError};
 use crate::model::{Command, Fingerprint, Frame, Outcome, Publication, Receipt, ShardIndex};
+use crate::stomp::JSON_HEAD;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -72,20 +73,16 @@ pub fn messages(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Pro
         .enumerate()
         .map(|(index, item)| check(cx, index, item).map_err(|it| numbered(index, it)));
     let mut messages = checked.collect::<Result<Vec<_>, _>>()?;
-    messages.sort_by_key(|message| message.shard);
+    messages.sort_by(|left, right| left.group().cmp(&right.group()));
     let mut groups = Vec::new();
-    for group in messages.chunk_by(|left, right| left.shard == right.shard) {
-        cx.ask(
-            group[0].shard,
-            Command::PublishAll(group.iter().map(Checked::publication).collect()),
-            accepted,
-        );
+    for group in messages.chunk_by(|left, right| left.group() == right.group()) {
+        cx.ask(group[0].shard, Command::PublishAll(group.iter().map(Checked::publication).collect()), None);
         groups.push(group.iter().map(|message| message.index).collect());
     }
-    Ok(Step::after(move |_, outcomes| answer_all(&groups, &outcomes).into()))
+    Ok(Step::after(move |cx, outcomes| Step::logged(cx, answer_all(&groups, &outcomes))))
 }
 
-/// Each shard stores its share or refuses it. Where they differ, the status is 207.
+/// Each group is stored or refused whole. Where they differ, the status is 207.
 fn answer_all(groups: &[Vec<usize>], outcomes: &[Outcome]) -> Response {
     let refusals: Vec<_> = outcomes.iter().filter_map(Outcome::refusal).collect();
     if let Some(&refusal) = refusals.first().filter(|_| refusals.len() == outcomes.len()) {
@@ -113,7 +110,7 @@ fn check<'a>(cx: &Context<'_>, index: usize, item: &'a RawValue) -> Result<Check
             .map_err(|_| Problem::new(400, "with this `encoding`, `body` must be a string"))
     };
     let (head, body) = match message.encoding.unwrap_or(Encoding::Json) {
-        Encoding::Json => ("content-type:application/json\n", Cow::Borrowed(message.body.get().as_bytes())),
+        Encoding::Json => (JSON_HEAD, Cow::Borrowed(message.body.get().as_bytes())),
         Encoding::Text => ("content-type:text/plain;charset=utf-8\n", string()?.into_bytes().into()),
         Encoding::Base64 => {
             let bytes =
@@ -126,10 +123,16 @@ fn check<'a>(cx: &Context<'_>, index: usize, item: &'a RawValue) -> Result<Check
     let positive = |seconds| Duration::try_from_secs_f64(seconds).ok().filter(|ttl| !ttl.is_zero());
     let wrong_ttl = || Problem::new(400, "`ttlSeconds` must be above zero");
     let ttl = message.ttl_seconds.map(|seconds| positive(seconds).ok_or_else(wrong_ttl)).transpose()?;
+    let ttl = rules::time_to_live(address, &body, ttl);
     Ok(Checked { index, shard: cx.shard_of(address), to: message.to, head, body, ttl, idempotency })
 }
 
 impl Checked<'_> {
+    /// Each queue is a group. A shard's topics are one, which keeps the order across notify channels.
+    fn group(&self) -> (ShardIndex, &str) {
+        (self.shard, if self.to.starts_with("/topic/") { "" } else { &self.to })
+    }
+
     fn publication(&self) -> Publication<'_> {
         let Self { ttl, idempotency, .. } = *self;
         Publication {

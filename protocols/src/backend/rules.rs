@@ -1,28 +1,48 @@
 //! What a backend may do with an address, over REST and STOMP alike.
 
+use std::time::Duration;
+
 use crate::context::Context;
 use crate::http::Problem;
 use crate::json;
 use crate::model::{Address, Class, Client, Fingerprint, Role};
+use crate::{pos, terminal};
 
 pub fn writable<'a>(cx: &Context<'_>, address: &'a str, body: &[u8]) -> Result<Address<'a>, Problem> {
     let address = Address::parse(address)?;
     if body.len() > cx.host.limits().max_message_bytes {
         return Err(Problem::too_large(cx.host.limits().max_message_bytes));
     }
-    let is_known_device = || cx.tenant().is_some_and(|tenant| tenant.devices.contains_key(address.owner()));
-    match address.class {
+    let client = match address.class {
         Class::Parted | Class::AdminEvents => {
-            Err(Problem::new(403, "only the broker writes to this address"))
+            return Err(Problem::new(403, "only the broker writes to this address"));
         }
-        Class::Mailbox(Client::Device) if !is_known_device() => {
-            Err(Problem::new(404, "the tenant has no such device"))
-        }
-        Class::Mailbox(Client::Device) if json::value(body).is_err() => {
-            Err(Problem::new(400, "a message for a device must be JSON"))
+        Class::Mailbox(client) => client,
+        _ => return Ok(address),
+    };
+    let (tenant, owner) = (cx.tenant(), address.owner());
+    let (is_known, kind) = match client {
+        Client::Device => (tenant.is_some_and(|tenant| tenant.devices.contains_key(owner)), "device"),
+        Client::Terminal => (tenant.is_some_and(|tenant| tenant.terminals.contains_key(owner)), "terminal"),
+        Client::Pos => (tenant.is_some_and(|tenant| tenant.restaurants.contains_key(owner)), "restaurant"),
+    };
+    match client {
+        _ if !is_known => Err(Problem::new(404, format!("the tenant has no such {kind}"))),
+        Client::Pos if pos::Invocation::read(body).is_none() => Err(Problem::new(
+            400,
+            "a call for a till has a `method` of 1 to 128 bytes, and an array as `args`",
+        )),
+        Client::Device | Client::Terminal if json::value(body).is_err() => {
+            Err(Problem::new(400, format!("a message for a {kind} must be JSON")))
         }
         _ => Ok(address),
     }
+}
+
+/// The time to live that the sender asked for, unless the message is one that is never queued.
+pub fn time_to_live(address: Address<'_>, body: &[u8], asked: Option<Duration>) -> Option<Duration> {
+    let is_fleeting = address.class == Class::Mailbox(Client::Terminal) && terminal::is_session_notice(body);
+    if is_fleeting { Some(Duration::ZERO) } else { asked }
 }
 
 pub fn consumable(address: &str, role: Role) -> Result<Address<'_>, Problem> {

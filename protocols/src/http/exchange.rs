@@ -8,6 +8,7 @@ use super::body::Body;
 use super::request::{Framing, MAX_HEADERS, Request};
 use super::response::{Manner, Problem, Response};
 use super::step::Step;
+use super::waiter::Interruption;
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::model::{Command, MessageId, Notice, Scope, Tick, Verdict};
@@ -80,12 +81,7 @@ impl Exchange {
     pub fn handle_notice(&mut self, cx: &mut Context<'_>, notice: Notice<'_>) {
         match (notice, &mut self.state) {
             (Notice::Done(ticket, outcome), _) => cx.session.record_outcome(ticket, outcome),
-            (Notice::Deliver(_, message), State::Answering(Step::Gather(gather))) => {
-                gather.handle_delivery(&message)
-            }
-            (Notice::Available(subscription, shard), State::Answering(Step::Gather(gather))) => {
-                gather.handle_available(subscription, shard);
-            }
+            (notice, State::Answering(Step::Wait(waiter))) => waiter.handle_notice(notice),
             _ => {}
         }
     }
@@ -103,26 +99,31 @@ impl Exchange {
     pub fn handle_write_failure(&mut self) {
         self.carried = None;
         self.is_closing = true;
+        self.interrupt(Interruption::HungUp);
     }
 
     pub fn handle_registry_change(&mut self, cx: &mut Context<'_>) {
-        if let State::Answering(Step::Gather(gather)) = &mut self.state
-            && cx.identity().is_revoked(cx.host.registry())
-        {
-            gather.fail(Problem::new(401, "the key was revoked"));
+        if cx.identity().is_revoked(cx.host.registry()) {
+            self.interrupt(Interruption::Revoked);
         }
     }
 
-    /// Ends a long poll with what it has.
-    pub fn stop_waiting(&mut self) {
-        if let State::Answering(Step::Gather(gather)) = &mut self.state {
-            gather.deadline = Tick::default();
+    pub fn interrupt(&mut self, cause: Interruption) {
+        if let State::Answering(Step::Wait(waiter)) = &mut self.state {
+            waiter.interrupt(cause);
         }
+    }
+
+    pub fn abandon(&mut self, cx: &mut Context<'_>) {
+        if let State::Answering(Step::Wait(waiter)) = &mut self.state {
+            waiter.abandon(cx);
+        }
+        cx.leave();
     }
 
     /// Finishes the request in hand, and takes no other.
     pub fn close_soon(&mut self) {
-        self.stop_waiting();
+        self.interrupt(Interruption::ShuttingDown);
         self.is_closing = true;
         if matches!(self.state, State::Head) {
             self.state = State::Over;
@@ -134,7 +135,7 @@ impl Exchange {
         match &self.state {
             State::Head if cx.wire.unwritten().is_empty() => self.since.max(cx.session.spoke_at) + idle,
             State::Body { .. } => cx.session.heard_at + idle,
-            State::Answering(Step::Gather(gather)) if cx.session.open_tickets() == 0 => gather.deadline,
+            State::Answering(Step::Wait(waiter)) if cx.session.open_tickets() == 0 => waiter.deadline(),
             _ => Tick::NEVER,
         }
     }
@@ -197,20 +198,20 @@ impl Exchange {
             match step {
                 Step::Respond(response) => self.respond(cx, response),
                 Step::After(next) => self.state = State::Answering(next(cx, outcomes)),
-                Step::Gather(gather) => {
-                    let next = gather.advance(cx, &outcomes);
-                    let waits = matches!(next, Step::Gather(_));
-                    self.state = State::Answering(next);
-                    if waits {
+                Step::Wait(mut waiter) => {
+                    let Some(next) = waiter.advance(cx, outcomes, self.manner) else {
+                        self.state = State::Answering(Step::Wait(waiter));
                         break;
-                    }
+                    };
+                    self.state = State::Answering(next);
                 }
+                Step::Sent { keeps_alive } => self.finish(cx, keeps_alive),
                 Step::Upgrade(..) if self.is_closing => {
                     self.respond(cx, Problem::new(503, "the broker is shutting down").into());
                 }
                 Step::Upgrade(handshake, dialect) => {
                     handshake.write(cx.wire.raw());
-                    cx.wire.is_websocket = true;
+                    (cx.wire.is_websocket, cx.wire.is_sockjs) = (true, handshake.is_sockjs);
                     return Some(dialect);
                 }
             }
@@ -222,8 +223,13 @@ impl Exchange {
         self.manner.keeps_alive &= !self.is_closing;
         response.write(cx.wire.raw(), self.manner, cx.host.wall());
         self.carried = response.carries;
+        self.finish(cx, true);
+    }
+
+    fn finish(&mut self, cx: &Context<'_>, may_go_on: bool) {
         self.since = cx.host.now();
-        self.state = if self.manner.keeps_alive { State::Head } else { State::Over };
+        self.state =
+            if may_go_on && self.manner.keeps_alive && !self.is_closing { State::Head } else { State::Over };
     }
 
     /// After a request whose end is unknown, nothing more can be read.

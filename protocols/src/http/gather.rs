@@ -3,12 +3,13 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::response::Problem;
+use super::response::{Manner, Problem};
 use super::step::Step;
+use super::waiter::{Interruption, Waiter};
 use crate::context::Context;
 use crate::model::{
-    Address, Command, DeadReason, Feed, Message, MessageId, Outcome, ShardIndex, SubscriptionNumber, Tick,
-    Timestamp,
+    Address, Command, DeadReason, Feed, Message, MessageId, Notice, Outcome, ShardIndex, SubscriptionNumber,
+    Tick, Timestamp,
 };
 
 /// A response takes no further message once it is this large.
@@ -24,8 +25,8 @@ pub struct Gather {
     bytes: u32,
     messages: Vec<Collected>,
     failure: Option<Problem>,
-    pub(super) deadline: Tick,
-    finish: Finish,
+    deadline: Tick,
+    finish: Option<Finish>,
 }
 
 #[derive(Clone, Copy)]
@@ -91,8 +92,8 @@ impl Gather {
                 }
             }
         }
-        let (messages, finish) = (Vec::new(), Box::new(finish));
-        Step::Gather(Box::new(Self {
+        let (messages, finish) = (Vec::new(), Some(Box::new(finish) as Finish));
+        Step::Wait(Box::new(Self {
             subscription,
             available,
             max,
@@ -104,7 +105,7 @@ impl Gather {
         }))
     }
 
-    pub(super) fn handle_delivery(&mut self, message: &Message<'_>) {
+    fn collect(&mut self, message: &Message<'_>) {
         self.bytes = self.bytes.saturating_add(message.weight);
         let before = self.messages.iter().rev().find(|before| before.id.shard() == message.id.shard());
         self.messages.push(Collected {
@@ -122,19 +123,37 @@ impl Gather {
         });
     }
 
-    pub(super) fn handle_available(&mut self, subscription: SubscriptionNumber, shard: ShardIndex) {
-        if subscription == self.subscription && !self.available.contains(&shard) {
-            self.available.push_back(shard);
-        }
-    }
-
-    pub(super) fn fail(&mut self, problem: Problem) {
+    fn fail(&mut self, problem: Problem) {
         self.messages.clear();
         (self.failure, self.max) = (Some(problem), 0);
     }
+}
 
-    /// Takes the next step, once nothing is outstanding.
-    pub(super) fn advance(mut self: Box<Self>, cx: &mut Context<'_>, outcomes: &[Outcome]) -> Step {
+impl Waiter for Gather {
+    fn handle_notice(&mut self, notice: Notice<'_>) {
+        match notice {
+            Notice::Deliver(_, message) => self.collect(&message),
+            Notice::Available(subscription, shard)
+                if subscription == self.subscription && !self.available.contains(&shard) =>
+            {
+                self.available.push_back(shard);
+            }
+            _ => {}
+        }
+    }
+
+    fn interrupt(&mut self, cause: Interruption) {
+        self.deadline = Tick::default();
+        if cause == Interruption::Revoked {
+            self.fail(Problem::revoked());
+        }
+    }
+
+    fn deadline(&self) -> Tick {
+        self.deadline
+    }
+
+    fn advance(&mut self, cx: &mut Context<'_>, outcomes: Vec<Outcome>, _: Manner) -> Option<Step> {
         if let Some(refusal) = outcomes.iter().find_map(Outcome::refusal).filter(|_| self.messages.is_empty())
         {
             self.fail(refusal.into());
@@ -144,15 +163,18 @@ impl Gather {
         if max > 0 && max_bytes > 0 {
             if let Some(shard) = self.available.pop_front() {
                 cx.ask(shard, Command::Take { subscription: self.subscription, max, max_bytes }, None);
-                return Step::Gather(self);
+                return None;
             }
             if self.messages.is_empty() && cx.host.now() < self.deadline {
-                return Step::Gather(self);
+                return None;
             }
         }
         cx.leave();
         self.messages.sort_by_key(|message| message.order);
         self.messages.truncate(self.max as usize);
-        (self.finish)(cx.host.wall(), self.failure.map_or(Ok(self.messages), Err))
+        Some(self.finish.take()?(
+            cx.host.wall(),
+            self.failure.take().map_or(Ok(std::mem::take(&mut self.messages)), Err),
+        ))
     }
 }

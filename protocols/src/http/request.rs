@@ -46,8 +46,11 @@ impl<'a> Request<'a> {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let (method, is_http_1_0) = (head.method.unwrap_or_default(), head.version == Some(0));
         let request = Self { method, path, body: &[], is_http_1_0, query, headers: head.headers };
-        if request.values("host").count() != 1 && !is_http_1_0 {
-            return Err(Problem::new(400, "a request needs exactly one Host header"));
+        let is_host = |host: &str| !host.contains([' ', '/', '@', '\\']);
+        if !(usize::from(!is_http_1_0)..=1).contains(&request.values("host").count())
+            || !request.values("host").all(is_host)
+        {
+            return Err(Problem::new(400, "a request needs exactly one valid Host header"));
         }
         Ok(Some((request, size)))
     }
@@ -59,7 +62,10 @@ impl<'a> Request<'a> {
 
     /// The members of a list, which may be spread over several headers.
     pub fn tokens(&self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.values(name).flat_map(|value| value.split(',')).map(str::trim).filter(|token| !token.is_empty())
+        self.values(name)
+            .flat_map(|value| value.split(','))
+            .map(str::trim_ascii)
+            .filter(|token| !token.is_empty())
     }
 
     pub fn has_token(&self, name: &str, token: &str) -> bool {
@@ -139,7 +145,7 @@ impl<'a> Request<'a> {
     /// A value that is not UTF-8 stays present, and matches nothing.
     fn values(&self, name: &str) -> impl Iterator<Item = &'a str> {
         let named = self.headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name));
-        named.map(|header| str::from_utf8(header.value).unwrap_or("\u{fffd}").trim())
+        named.map(|header| str::from_utf8(header.value).unwrap_or("\u{fffd}").trim_ascii())
     }
 }
 

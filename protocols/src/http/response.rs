@@ -1,5 +1,6 @@
 //! Responses, and errors as RFC 9457 problem documents.
 
+use std::borrow::Cow;
 use std::io::Write;
 
 use jiff::fmt::rfc2822::DateTimePrinter;
@@ -13,7 +14,7 @@ use crate::model::{AddressError, MessageId, Refusal, Timestamp};
 pub struct Response {
     pub status: u16,
     content_type: &'static str,
-    headers: Vec<(&'static str, &'static str)>,
+    headers: Vec<(&'static str, Cow<'static, str>)>,
     body: Vec<u8>,
     /// A queue, and leased messages of it that count as written once the socket has taken this response.
     pub(crate) carries: Option<(String, Vec<MessageId>)>,
@@ -27,7 +28,7 @@ pub struct Problem {
 
 /// What the request asked of its response.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Manner {
+pub struct Manner {
     pub keeps_alive: bool,
     pub omits_body: bool,
     pub is_http_1_0: bool,
@@ -40,8 +41,8 @@ impl Response {
 
     pub fn bytes(status: u16, content_type: &'static str, body: Vec<u8>) -> Self {
         let headers = match status {
-            401 => vec![("WWW-Authenticate", "Bearer")],
-            429 | 503 | 507 => vec![("Retry-After", "1")],
+            401 => vec![("WWW-Authenticate", "Bearer".into())],
+            429 | 503 | 507 => vec![("Retry-After", "1".into())],
             _ => Vec::new(),
         };
         Self { status, content_type, headers, body, carries: None }
@@ -62,18 +63,53 @@ impl Response {
 
     /// Both parts are ours, so a client's text cannot become a header.
     pub fn with_header(mut self, name: &'static str, value: &'static str) -> Self {
-        self.headers.push((name, value));
+        self.headers.push((name, value.into()));
         self
     }
 
-    pub(super) fn write(&self, out: &mut Vec<u8>, manner: Manner, now: Timestamp) {
+    /// Repeats a client's text as a header, if it is fit to be one.
+    pub(crate) fn with_echo(mut self, name: &'static str, value: &str) -> Self {
+        if !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') {
+            self.headers.push((name, value.to_owned().into()));
+        }
+        self
+    }
+
+    pub(crate) fn retry_after(mut self, seconds: &'static str) -> Self {
+        self.headers.retain(|(name, _)| *name != "Retry-After");
+        self.with_header("Retry-After", seconds)
+    }
+
+    pub(crate) fn write(&self, out: &mut Vec<u8>, manner: Manner, now: Timestamp) {
+        self.write_head(out, manner, now, Some(self.body.len()));
+        if !manner.omits_body {
+            out.extend_from_slice(&self.body);
+        }
+    }
+
+    /// Writes only the head. The body follows through [`Manner::write_part`].
+    pub(crate) fn write_open_ended(&self, out: &mut Vec<u8>, manner: Manner, now: Timestamp) {
+        self.write_head(
+            out,
+            Manner { keeps_alive: manner.keeps_alive && !manner.is_http_1_0, ..manner },
+            now,
+            None,
+        );
+    }
+
+    fn write_head(&self, out: &mut Vec<u8>, manner: Manner, now: Timestamp, length: Option<usize>) {
         let date = DateTimePrinter::new().timestamp_to_rfc9110_string(&now.to_jiff()).unwrap_or_default();
         let mut line =
             |text: std::fmt::Arguments<'_>| write!(out, "{text}\r\n").expect("a Vec takes any write");
         line(format_args!("HTTP/1.1 {} {}\r\nDate: {date}", self.status, title(self.status)));
         line(format_args!("Cache-Control: no-store\r\nX-Content-Type-Options: nosniff"));
         if self.status != 204 {
-            line(format_args!("Content-Type: {}\r\nContent-Length: {}", self.content_type, self.body.len()));
+            line(format_args!("Content-Type: {}", self.content_type));
+            match length {
+                Some(length) => line(format_args!("Content-Length: {length}")),
+                None if manner.is_http_1_0 => {}
+                None => line(format_args!("Transfer-Encoding: chunked")),
+            }
         }
         for (name, value) in &self.headers {
             line(format_args!("{name}: {value}"));
@@ -84,9 +120,18 @@ impl Response {
             line(format_args!("Connection: keep-alive"));
         }
         line(format_args!(""));
-        if !manner.omits_body {
-            out.extend_from_slice(&self.body);
+    }
+}
+
+impl Manner {
+    /// Writes a part of an open-ended body. An empty part ends it.
+    pub(crate) fn write_part(self, out: &mut Vec<u8>, part: &[u8]) {
+        if self.is_http_1_0 {
+            return out.extend_from_slice(part);
         }
+        [format!("{:x}\r\n", part.len()).as_bytes(), part, b"\r\n"]
+            .iter()
+            .for_each(|bytes| out.extend_from_slice(bytes));
     }
 }
 
@@ -106,37 +151,46 @@ impl Problem {
         Self::new(413, format!("the body has more than {max_bytes} bytes"))
     }
 
-    pub(crate) fn document(&self) -> impl Serialize + use<'_> {
+    pub(crate) fn revoked() -> Self {
+        Self::new(401, "the key was revoked")
+    }
+
+    /// The problem document, with the members of `more` in it too.
+    pub(crate) fn with(&self, more: &impl Serialize) -> Response {
         #[derive(Serialize)]
-        struct Document<'a> {
+        struct Document<'a, T> {
             r#type: &'static str,
             title: &'static str,
             status: u16,
             detail: &'a str,
+            #[serde(flatten)]
+            more: T,
         }
-        Document {
-            r#type: "about:blank",
-            title: title(self.status),
-            status: self.status,
-            detail: &self.detail,
-        }
+        let Self { status, ref detail } = *self;
+        let document = Document { r#type: "about:blank", title: title(status), status, detail, more };
+        Response::bytes(status, "application/problem+json", json::to_vec(&document))
     }
 }
 
 impl From<Problem> for Response {
     fn from(problem: Problem) -> Self {
-        Self::bytes(problem.status, "application/problem+json", json::to_vec(&problem.document()))
+        problem.with(&())
     }
 }
 
 impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
         let status = match refusal {
-            Refusal::QueueFull | Refusal::TooManyQueues | Refusal::TooFast => 429,
+            Refusal::QueueFull
+            | Refusal::TooManyQueues
+            | Refusal::TooManyCalls
+            | Refusal::TooManyPatterns
+            | Refusal::TooFast => 429,
+            Refusal::TooManyRecipients => 413,
             Refusal::DiskFull => 507,
             Refusal::AfterRefusal => 503,
-            Refusal::NotFound => 404,
-            Refusal::SecretInUse => 409,
+            Refusal::NotFound | Refusal::NoSuchCall => 404,
+            Refusal::SecretInUse | Refusal::Outdated => 409,
             Refusal::TooManyPending | Refusal::TooManyUsers => 403,
             Refusal::Unreadable => 500,
         };

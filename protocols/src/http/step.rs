@@ -1,7 +1,7 @@
 //! What a route does next.
 
-use super::gather::Gather;
 use super::response::{Problem, Response, title};
+use super::waiter::Waiter;
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::model::{Command, Frame, Outcome, Timestamp};
@@ -16,7 +16,11 @@ pub enum Step {
     Respond(Response),
     /// Waits for the outcomes of all that was asked, and gets them in that order.
     After(Continuation),
-    Gather(Box<Gather>),
+    Wait(Box<dyn Waiter>),
+    /// A waiter has written the response itself.
+    Sent {
+        keeps_alive: bool,
+    },
     Upgrade(Handshake, Box<dyn Dialect>),
 }
 
@@ -33,9 +37,9 @@ impl Step {
         })
     }
 
-    /// Logs an error for a known caller, and then sends it. The log gets only the status: the detail
-    /// may quote the request.
-    pub fn fail(cx: &mut Context<'_>, response: impl Into<Response>) -> Self {
+    /// Logs the response to a known caller, and then sends it. The log gets only the status: the body
+    /// may hold a token, or quote the request.
+    pub fn logged(cx: &mut Context<'_>, response: impl Into<Response>) -> Self {
         let response = response.into();
         let mut digits = itoa::Buffer::new();
         let reply = Frame::new(digits.format(response.status), title(response.status));

@@ -5,6 +5,9 @@ use super::id::{ShardIndex, TenantId};
 pub const DEAD_LETTERS: &str = "/queue/dead";
 pub const PRESENCE: &str = "/queue/presence";
 pub const DEVICE_INBOX: &str = "/queue/inbox/device";
+pub const TERMINAL_INBOX: &str = "/queue/inbox/terminal";
+pub const POS_INBOX: &str = "/queue/inbox/pos";
+pub const ADMIN_EVENTS: &str = "/topic/admin/events";
 
 const MAX_BYTES: usize = 255;
 
@@ -25,6 +28,7 @@ pub enum Class {
     /// A topic name with a `*` or `#` word. A subscription to it spans every shard.
     Pattern,
     Notify,
+    /// Each shard publishes the events of what it stores, so a subscription spans every shard.
     AdminEvents,
 }
 
@@ -89,7 +93,7 @@ impl<'a> Address<'a> {
     /// The shards that a reader of this address must ask.
     pub fn shards(self, tenant: TenantId, shard_count: u16) -> impl Iterator<Item = ShardIndex> + use<> {
         let shard = self.shard(tenant, shard_count).0;
-        let everywhere = matches!(self.class, Class::Parted | Class::Pattern);
+        let everywhere = matches!(self.class, Class::Parted | Class::Pattern | Class::AdminEvents);
         if everywhere { 0..shard_count } else { shard..shard + 1 }.map(ShardIndex)
     }
 
@@ -115,6 +119,17 @@ impl<'a> Address<'a> {
             reached[0] = false;
         }
         reached[words.len()]
+    }
+}
+
+impl Client {
+    pub fn mailbox(self, owner: &str) -> String {
+        let kind = match self {
+            Self::Terminal => "terminal",
+            Self::Device => "device",
+            Self::Pos => "pos",
+        };
+        format!("/queue/{kind}/{owner}")
     }
 }
 

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::call::{Answer, Terms};
 use super::id::{ActorId, Fingerprint, MessageId, SubscriptionNumber, TenantId, Ticket};
-use super::registry::{DeviceStatus, License, Role};
+use super::registry::{DeviceStatus, License, Restaurant, Role, TerminalProfile};
 
-/// A shard pushes no more to a subscriber whose socket has yet to take this much.
+/// A shard pushes no more to a connection whose socket has yet to take this much.
 pub const WINDOW_BYTES: u32 = 256 * 1024;
 
 /// A command, and on whose behalf it runs.
@@ -96,9 +97,8 @@ pub enum Command<'a> {
         max: u32,
         max_bytes: u32,
     },
-    /// The socket has taken this much of a pushed subscription's messages.
+    /// The socket has taken this much of what this shard pushed.
     Flushed {
-        subscription: SubscriptionNumber,
         bytes: u32,
     },
     Settle {
@@ -122,6 +122,22 @@ pub enum Command<'a> {
     },
     Trace {
         id: MessageId,
+    },
+    /// Opens a call with this message, or joins the one that has its key. With `watch`, the connection
+    /// is told when the call has ended.
+    Call {
+        message: Publication<'a>,
+        terms: Terms<'a>,
+        watch: Option<SubscriptionNumber>,
+    },
+    CallStatus {
+        key: Fingerprint,
+    },
+    /// Counts one if this is the call's outcome.
+    Answer(Answer<'a>),
+    /// Counts one if a connection has the seat.
+    IsSeated {
+        mailbox: &'a str,
     },
     /// Describes the shard's state.
     Inspect,
@@ -155,6 +171,10 @@ pub struct Publication<'a> {
     pub ttl: Option<Duration>,
     /// A second message with this key is a duplicate. The key covers the address.
     pub idempotency: Option<Fingerprint>,
+    /// How long that holds, where it is not the usual time.
+    pub window: Option<Duration>,
+    /// It tells of the message before it, and is left out if that is a duplicate.
+    pub is_sequel: bool,
     /// A queued message with this name gives way to this one. The name covers the address.
     pub replaces: Option<Fingerprint>,
 }
@@ -193,7 +213,7 @@ pub enum Scope<'a> {
     Only(&'a str),
 }
 
-/// A change to the registry. All but `PutTenant` apply to the order's tenant.
+/// A change to the registry. All but `PutTenant` and `SetMaintenance` apply to the order's tenant.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Amendment {
     /// A secret that was `generated` is used only where there is none yet.
@@ -230,6 +250,27 @@ pub enum Amendment {
         user_email: String,
         sealed: Vec<u8>,
     },
+    /// It was worked out from the terminal at version `based_on`, or from none, and is refused otherwise.
+    PutTerminal {
+        config_id: String,
+        profile: TerminalProfile,
+        changed_keys: Vec<String>,
+        based_on: Option<u64>,
+    },
+    RemoveTerminal {
+        config_id: String,
+    },
+    PutRestaurant {
+        id: String,
+        restaurant: Restaurant,
+        generated: bool,
+    },
+    RemoveRestaurant {
+        id: String,
+    },
+    SetMaintenance {
+        on: bool,
+    },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -255,7 +296,8 @@ impl Order<'_> {
         let reply = self.reply.map_or(0, |reply| reply.label.len() + reply.payload.len());
         reply
             + match &self.command {
-                Command::Publish(message) => of(message),
+                Command::Publish(message) | Command::Call { message, .. } => of(message),
+                Command::Answer(answer) => OVERHEAD + 3 * answer.body.len(),
                 Command::PublishAll(messages) => messages.iter().map(of).sum(),
                 Command::Note(Some(frame)) => OVERHEAD + frame.label.len() + frame.payload.len(),
                 Command::Settle { ids, .. } => 64 * ids.len(),

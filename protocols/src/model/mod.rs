@@ -1,20 +1,33 @@
 //! The vocabulary that dialects and shards share. All of it is plain data.
 
 mod address;
+mod call;
 mod command;
+mod holding;
 mod id;
 mod notice;
 mod registry;
+mod signal;
 mod time;
 
-pub use address::{Address, AddressError, Class, Client, DEAD_LETTERS, DEVICE_INBOX, PRESENCE};
+pub use address::{
+    ADMIN_EVENTS, Address, AddressError, Class, Client, DEAD_LETTERS, DEVICE_INBOX, POS_INBOX, PRESENCE,
+    TERMINAL_INBOX,
+};
+pub use call::{ANSWER_KIND, Answer, CallState, CallView, TIMEOUT_KIND, Terms};
 pub use command::{
     Actor, Amendment, Caller, Command, Feed, Frame, Order, Publication, Scope, Seat, TenantProfile, Verdict,
     WINDOW_BYTES,
 };
-pub use id::{ActorId, Fingerprint, MessageId, ShardIndex, SubscriptionNumber, TenantId, Ticket};
+pub use holding::Holding;
+pub use id::{
+    ActorId, ConnectionId, CoreIndex, Fingerprint, MessageId, ShardIndex, SubscriptionNumber, TenantId,
+    Ticket,
+};
 pub use notice::{DeadReason, Message, Notice, Outcome, Receipt, Refusal};
 pub use registry::{
-    Device, DeviceStatus, Grant, Key, License, LicenseFault, Registry, Role, Tenant, UserSettings,
+    Device, DeviceStatus, Grant, Key, License, LicenseFault, Registry, Restaurant, Role, Tenant, Terminal,
+    TerminalProfile, UserSettings,
 };
+pub use signal::{Peer, Signal};
 pub use time::{Tick, Timestamp};

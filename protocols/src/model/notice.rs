@@ -1,16 +1,22 @@
 //! What a shard tells a connection.
 
-use super::id::{ActorId, MessageId, ShardIndex, SubscriptionNumber, Ticket};
+use super::call::CallView;
+use super::id::{ActorId, ConnectionId, MessageId, ShardIndex, SubscriptionNumber, Ticket};
+use super::signal::Signal;
 use super::time::Timestamp;
 
 #[derive(Debug)]
 pub enum Notice<'a> {
     Done(Ticket, Outcome),
     Deliver(SubscriptionNumber, Message<'a>),
-    /// A `Take` on this shard would now find something.
+    /// A `Take` on this shard would now find something, or the watched call has ended.
     Available(SubscriptionNumber, ShardIndex),
+    /// A message that the subscription held was settled by someone else.
+    Recalled(SubscriptionNumber, MessageId),
     /// A newer connection has the seat.
     Evicted,
+    /// This comes from another connection.
+    Signal(ConnectionId, Signal),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,6 +32,7 @@ pub enum Outcome {
         more: bool,
     },
     Json(Box<[u8]>),
+    Call(Box<CallView>),
     Refused(Refusal),
 }
 
@@ -50,7 +57,17 @@ pub enum Refusal {
     TooFast,
     #[error("it does not exist")]
     NotFound,
-    #[error("another key has this secret")]
+    #[error("there is no such call for this client to answer")]
+    NoSuchCall,
+    #[error("the tenant has too many open calls")]
+    TooManyCalls,
+    #[error("the tenant has too many different topic patterns")]
+    TooManyPatterns,
+    #[error("these messages have too many recipients in all; send fewer at a time")]
+    TooManyRecipients,
+    #[error("it was changed meanwhile")]
+    Outdated,
+    #[error("this credential is already in use")]
     SecretInUse,
     #[error("too many devices are waiting for approval")]
     TooManyPending,
@@ -65,6 +82,7 @@ pub enum Refusal {
 pub struct Message<'a> {
     pub id: MessageId,
     pub at: Timestamp,
+    pub expires_at: Timestamp,
     /// Where it was sent. A dead letter keeps its first address.
     pub address: &'a str,
     pub source: &'a str,
@@ -75,8 +93,10 @@ pub struct Message<'a> {
     /// How often it has been handed out, this time included.
     pub attempts: u16,
     pub dead: Option<DeadReason>,
-    /// What it counts for in `Command::Flushed`.
+    /// The size of its record.
     pub weight: u32,
+    /// Whether it takes up the connection's window, until `Command::Flushed`.
+    pub is_pushed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

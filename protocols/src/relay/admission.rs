@@ -4,9 +4,8 @@ use super::dialect::Relay;
 use super::envelope::{Complaint, refused_upgrade};
 use crate::context::Context;
 use crate::http::{Fail, Problem, Request, Step};
-use crate::model::{
-    Address, Amendment, Class, Client, Command, DeviceStatus, LicenseFault, Role, ShardIndex,
-};
+use crate::mailbox::Mailbox;
+use crate::model::{Amendment, Client, Command, DeviceStatus, LicenseFault, Role, ShardIndex};
 use crate::session::Identity;
 use crate::websocket::Handshake;
 
@@ -16,12 +15,6 @@ const INVALID_KEY: &str = "Invalid API key";
 pub(super) struct Standing {
     pub status: DeviceStatus,
     pub license_fault: Option<Complaint>,
-}
-
-/// The address of the calling device's mailbox, and the shard that has all of its traffic.
-pub(super) struct Mailbox {
-    pub text: String,
-    pub shard: ShardIndex,
 }
 
 pub fn is_valid_uuid(uuid: &str) -> bool {
@@ -37,9 +30,9 @@ pub fn upgrade(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
     }
     let handshake = match Handshake::check(request, &[]) {
         Ok(handshake) => handshake,
-        Err(response) => return Step::fail(cx, response),
+        Err(response) => return Step::logged(cx, response),
     };
-    let mailbox = Mailbox::of(cx);
+    let mailbox = Mailbox::own(cx, Client::Device);
     cx.ask(mailbox.shard, Command::Knock { seat: &mailbox.text }, None);
     let secret = credentials(request).map(|(secret, _)| secret.into()).unwrap_or_default();
     Step::then(refused_upgrade, |cx, _| {
@@ -70,7 +63,7 @@ pub(super) fn enrolled(
     fail: Fail,
     next: impl FnOnce(&mut Context<'_>) -> Result<Step, Problem> + 'static,
 ) -> Step {
-    let refuse = move |cx: &mut Context<'_>, problem| Step::fail(cx, fail(cx.host.wall(), problem));
+    let refuse = move |cx: &mut Context<'_>, problem| Step::logged(cx, fail(cx.host.wall(), problem));
     let next = move |cx: &mut Context<'_>| next(cx).unwrap_or_else(|problem| refuse(cx, problem));
     let uuid = cx.identity().principal.to_string();
     match cx.tenant() {
@@ -112,17 +105,6 @@ impl Standing {
             }
             .map(|complaint| (status, complaint)),
         }
-    }
-}
-
-impl Mailbox {
-    pub fn of(cx: &Context<'_>) -> Self {
-        let text = format!("/queue/device/{}", cx.identity().principal);
-        Self { shard: cx.shard_of(Address { text: &text, class: Class::Mailbox(Client::Device) }), text }
-    }
-
-    pub fn address(&self) -> Address<'_> {
-        Address { text: &self.text, class: Class::Mailbox(Client::Device) }
     }
 }
 

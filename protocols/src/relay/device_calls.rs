@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::admission::{Mailbox, Standing, enrolled};
+use super::admission::{Standing, enrolled};
 use super::backend_calls::{acked, lease};
 use super::envelope::{self, Complaint, failure, success};
 use super::upload::{Upload, store_settings};
@@ -12,7 +12,8 @@ use crate::backend::consume::{OK, check_batch, parse_ids, settle};
 use crate::context::Context;
 use crate::http::{Problem, Request, Step};
 use crate::json;
-use crate::model::{Command, DeviceStatus, Scope, ShardIndex, Verdict};
+use crate::mailbox::Mailbox;
+use crate::model::{Client, Command, DeviceStatus, ShardIndex, Verdict};
 
 #[derive(Default, Deserialize)]
 #[serde(bound(deserialize = "'de: 'a"))]
@@ -79,7 +80,7 @@ pub fn ack(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Problem>
     }
     let mailbox = transferring(cx)?;
     let Ack { message_ids } = json::object(request.body)?;
-    settle(cx, parse_ids(cx, &message_ids)?, Verdict::Ack, Scope::Only(&mailbox.text));
+    settle(cx, parse_ids(cx, &message_ids)?, Verdict::Ack, mailbox.scope());
     Ok(acked())
 }
 
@@ -137,7 +138,9 @@ pub fn upload(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Probl
 /// The mailbox of a device that may transfer data.
 fn transferring(cx: &Context<'_>) -> Result<Mailbox, Problem> {
     match Standing::of(cx) {
-        Ok(Standing { status: DeviceStatus::Approved, license_fault: None }) => Ok(Mailbox::of(cx)),
+        Ok(Standing { status: DeviceStatus::Approved, license_fault: None }) => {
+            Ok(Mailbox::own(cx, Client::Device))
+        }
         Ok(Standing { status: DeviceStatus::Approved, license_fault: Some(fault) }) => Err(forbidden(fault)),
         _ => Err(Problem::new(403, "Device is not approved for data transfer")),
     }

@@ -9,17 +9,19 @@ use serde::Serialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::admission::{Mailbox, Standing};
+use super::admission::Standing;
 use super::envelope::{self, Complaint, Incoming};
 use super::upload::{self, MAX_ID_BYTES, Upload};
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::host::Limits;
 use crate::json;
+use crate::mailbox::Mailbox;
 use crate::model::{
-    Command, DeviceStatus, Feed, Frame, Message, MessageId, Outcome, Publication, Refusal, Scope, Seat,
-    ShardIndex, SubscriptionNumber, Tick, Verdict,
+    Command, DeviceStatus, Feed, Frame, Message, MessageId, Outcome, Publication, Refusal, ShardIndex,
+    SubscriptionNumber, Tick, Verdict,
 };
+use crate::secrets;
 use crate::session::{Ending, Mark};
 use crate::unsettled::Unsettled;
 use crate::websocket::{CloseCode, Opcode};
@@ -59,6 +61,7 @@ impl Relay {
             expected: VecDeque::new(),
             is_connecting: true,
             unsettled: Unsettled::default(),
+
             next_ping: Tick::NEVER,
             pinged_at: None,
             next_license_check: Tick::NEVER,
@@ -117,14 +120,12 @@ impl Relay {
         let Some(id) = MessageId::parse(id) else {
             return self.note(cx, Frame::new("ack", id), None, Expected::Nothing);
         };
-        if let Some(index) = self.unsettled.position(id) {
-            self.unsettled.remove(index, cx.host.now());
-        }
+        self.unsettled.remove(id, cx.host.now());
         self.settle(cx, &[id], Verdict::Ack);
     }
 
     fn settle(&self, cx: &mut Context<'_>, ids: &[MessageId], verdict: Verdict) {
-        let scope = Scope::Only(&self.mailbox.text);
+        let scope = self.mailbox.scope();
         cx.tell(self.mailbox.shard, Command::Settle { ids: Cow::Borrowed(ids), verdict, scope });
     }
 
@@ -188,11 +189,12 @@ impl Dialect for Relay {
     }
 
     fn open(&mut self, cx: &mut Context<'_>) {
-        let announce = cx.tenant().is_some_and(|tenant| tenant.profile.presence);
-        let seat = Standing::obstacle(cx).is_none().then_some(Seat { mailbox: &self.mailbox.text, announce });
-        let is_seated = seat.is_some();
-        cx.connect(self.mailbox.shard, seat, None);
-        self.expected.push_back(if is_seated { Expected::Connect } else { Expected::Nothing });
+        if Standing::obstacle(cx).is_none() {
+            self.mailbox.take_seat(cx, None);
+        } else {
+            cx.connect(self.mailbox.shard, None, None);
+        }
+        self.expected.push_back(Expected::Connect);
         self.check_standing(cx);
     }
 
@@ -201,8 +203,12 @@ impl Dialect for Relay {
             return self.complain(cx, "", Complaint::new(INVALID_FORMAT));
         };
         let id = message.message_id.and_then(json::scalar).unwrap_or_default();
-        if id.len() > MAX_ID_BYTES {
-            return self.complain(cx, "", Complaint::because(INVALID_FORMAT, "the message_id is too long"));
+        if id.len() > MAX_ID_BYTES || secrets::is_in(&id, &self.secret) {
+            return self.complain(
+                cx,
+                "",
+                Complaint::because(INVALID_FORMAT, "the message_id is too long, or holds the key"),
+            );
         }
         if let Err(complaint) = self.read(cx, &message, &id) {
             self.complain(cx, &id, complaint);
@@ -239,12 +245,16 @@ impl Dialect for Relay {
 
     fn handle_delivery(&mut self, cx: &mut Context<'_>, to: SubscriptionNumber, message: &Message<'_>) {
         envelope::send_data(cx, message);
-        self.unsettled.add(cx, to, message);
+        cx.mark(to, message, false);
+        self.unsettled.add(message.id, cx.host.now());
+    }
+
+    fn handle_recall(&mut self, cx: &mut Context<'_>, _: SubscriptionNumber, id: MessageId) {
+        self.unsettled.remove(id, cx.host.now());
     }
 
     fn handle_written(&mut self, cx: &mut Context<'_>, mark: Mark) {
-        self.unsettled.handle_written(cx, mark);
-        self.unsettled.report_written(cx, mark);
+        self.unsettled.handle_written(mark, cx.host.now());
     }
 
     fn handle_registry_change(&mut self, cx: &mut Context<'_>) {
@@ -262,7 +272,7 @@ impl Dialect for Relay {
             self.next_ping = now + cx.host.limits().relay_ping_interval;
         }
         if now >= self.unsettled.deadline(cx, cx.host.limits().relay_ack_timeout) {
-            let overdue = self.unsettled.remove_oldest(self.unsettled.len(), now);
+            let overdue = self.unsettled.remove_through(None, now);
             self.settle(cx, &overdue, Verdict::Overdue);
         }
         if now >= self.next_license_check {

@@ -87,7 +87,7 @@ impl<'a> Upload<'a> {
         if guid.len() > MAX_ID_BYTES {
             return Err(Complaint::because(INVALID_PAYLOAD, "the document_guid is too long"));
         }
-        let body = has(APP_PARAMETERS).then(|| without_app_parameters(data)).flatten();
+        let body = (has(APP_PARAMETERS) || has("\\u00")).then(|| without_app_parameters(data)).flatten();
         Ok(Self::Document(Document {
             data_type,
             guid,
@@ -139,8 +139,15 @@ pub fn normal_email(text: &str) -> Option<String> {
 /// The payload of a device's `error`, unless it may quote a credential.
 pub(super) fn loggable<'a>(payload: Option<&'a RawValue>, secret: &str) -> &'a [u8] {
     let text = payload.map_or("", RawValue::get);
-    let is_risky = [APP_PARAMETERS, "options", "Bearer", secret].iter().any(|word| text.contains(word));
-    if is_risky { &[] } else { text.as_bytes() }
+    // JSON libraries escape `=` and `/`, which keys have. Read and written again, the text is plain.
+    let plain =
+        serde_json::from_str::<serde_json::Value>(text).map(|value| value.to_string().replace('\\', ""));
+    let words = [APP_PARAMETERS, "options", "Bearer", &secret.replace('\\', "")];
+    if plain.is_ok_and(|plain| !words.iter().any(|word| plain.contains(word))) {
+        text.as_bytes()
+    } else {
+        &[]
+    }
 }
 
 fn object<'a, T: Deserialize<'a>>(payload: Option<&'a RawValue>) -> Result<T, Complaint> {

@@ -1,4 +1,4 @@
-//! CONNECT: the version, the key and the heart-beats.
+//! CONNECT: the version, the credentials and the heart-beats.
 
 use std::time::Duration;
 
@@ -8,18 +8,29 @@ use super::Version;
 use super::frame::Frame;
 use super::text::unescape;
 use crate::context::Context;
-use crate::model::{Role, Tick};
+use crate::model::{Role, Scope, Tick};
 use crate::session::Identity;
+use crate::terminal::Link;
 
 pub(super) const VERSIONS: &str = "1.0,1.1,1.2";
 pub(super) const NO_COMMON_VERSION: &str = "the supported versions are 1.0, 1.1 and 1.2";
 
 pub(super) struct Login {
     pub version: Version,
-    pub role: Role,
     pub heartbeats: Heartbeats,
-    /// Kept to recognise it in headers, which are stored.
-    pub secret: CompactString,
+    pub party: Party,
+}
+
+pub(super) enum Party {
+    Service {
+        secret: CompactString,
+    },
+    Observer {
+        secret: CompactString,
+    },
+    Terminal(Box<Link>),
+    /// A terminal with legacy auth, until its SUBSCRIBE says who it is.
+    Stranger,
 }
 
 /// The agreed intervals in milliseconds. Zero means none.
@@ -30,8 +41,12 @@ pub(super) struct Heartbeats {
 }
 
 impl Login {
-    /// The reasons are fixed texts, because they are logged.
-    pub fn accept(cx: &mut Context<'_>, frame: &Frame<'_>) -> Result<Self, &'static str> {
+    /// `token` is the upgrade request's. The reasons are fixed texts, because they are logged.
+    pub fn accept(
+        cx: &mut Context<'_>,
+        frame: &Frame<'_>,
+        token: Option<&str>,
+    ) -> Result<Self, &'static str> {
         if !matches!(frame.command, "CONNECT" | "STOMP") {
             return Err("the first frame must be CONNECT");
         }
@@ -39,15 +54,70 @@ impl Login {
         let is_offered = |version: &Version| offered.split(',').any(|name| name.trim() == version.name());
         let version = [Version::V1_2, Version::V1_1, Version::V1_0].into_iter().find(is_offered);
         let version = version.ok_or(NO_COMMON_VERSION)?;
+        let party = Party::of(cx, frame, token)?;
+        let limits = cx.host.limits();
+        let min = if party.is_backend() { limits.stomp_min_heartbeat } else { limits.terminal_heartbeat };
         let heartbeats = match frame.get("heart-beat").filter(|_| version > Version::V1_0) {
-            Some(text) => Heartbeats::agree(&text, cx.host.limits().stomp_min_heartbeat)?,
+            Some(text) => Heartbeats::agree(&text, min)?,
             None => Heartbeats::default(),
         };
+        Ok(Self { version, heartbeats, party })
+    }
+}
 
-        let (login, passcode) =
-            (frame.get("login").unwrap_or_default(), frame.get("passcode").unwrap_or_default());
+impl Party {
+    pub fn is_backend(&self) -> bool {
+        matches!(self, Self::Service { .. } | Self::Observer { .. })
+    }
+
+    /// The credential that must not be logged with what the client sends.
+    pub fn secret(&self) -> &str {
+        match self {
+            Self::Service { secret } | Self::Observer { secret } => secret,
+            Self::Terminal(link) => &link.secret,
+            Self::Stranger => "",
+        }
+    }
+
+    pub fn scope(&self) -> Scope<'_> {
+        if let Self::Terminal(link) = self { link.mailbox.scope() } else { Scope::Backend }
+    }
+
+    /// A credential that is there and wrong never falls back to legacy auth.
+    fn of(
+        cx: &mut Context<'_>,
+        frame: &Frame<'_>,
+        upgrade_token: Option<&str>,
+    ) -> Result<Self, &'static str> {
+        let header = frame
+            .headers()
+            .find(|(name, _)| name.eq_ignore_ascii_case("authorization"))
+            .map(|(_, value)| value);
+        let token = header
+            .as_deref()
+            .map(|value| value.split_whitespace().last().unwrap_or_default())
+            .or(upgrade_token);
+        let passcode = frame.get("passcode").filter(|passcode| !passcode.is_empty());
+        match (passcode.map(|passcode| Self::backend(cx, frame, &passcode)), token) {
+            (Some(Ok(party)), _) => Ok(party),
+            (_, Some(token)) => Ok(Self::Terminal(Box::new(Link::with_token(cx, token)?))),
+            (Some(Err(reason)), None) => Err(reason),
+            (None, None)
+                if cx.host.limits().terminal_legacy_auth
+                    && frame.get("login").is_none_or(|login| login.is_empty()) =>
+            {
+                Ok(Self::Stranger)
+            }
+            (None, None) => {
+                Err("CONNECT needs a login and a passcode, or a terminal's token as Authorization")
+            }
+        }
+    }
+
+    fn backend(cx: &mut Context<'_>, frame: &Frame<'_>, passcode: &str) -> Result<Self, &'static str> {
+        let login = frame.get("login").unwrap_or_default();
         // Clients disagree on whether the frame named STOMP has escapes.
-        let unescaped = (frame.command == "STOMP").then(|| unescape(&passcode));
+        let unescaped = (frame.command == "STOMP").then(|| unescape(passcode));
         let readings = [Some(passcode.trim()), unescaped.as_deref()];
         let (secret, grant) = (readings.into_iter().flatten())
             .find_map(|secret| Some((secret, cx.grant(secret)?)))
@@ -55,7 +125,11 @@ impl Login {
             .ok_or("the login must be a tenant, and the passcode a service key of it")?;
         let (role, identity) = (grant.key.role, Identity::of_key(grant));
         cx.identify(identity);
-        Ok(Self { version, role, heartbeats, secret: secret.into() })
+        Ok(if role == Role::Service {
+            Self::Service { secret: secret.into() }
+        } else {
+            Self::Observer { secret: secret.into() }
+        })
     }
 }
 

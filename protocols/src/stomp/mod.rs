@@ -1,5 +1,6 @@
-//! STOMP 1.0 to 1.2 for backends, over WebSocket or plain TCP.
+//! STOMP 1.0 to 1.2 for backends and terminals, over WebSocket, SockJS or plain TCP.
 
+mod client;
 mod dialect;
 mod frame;
 mod framer;
@@ -16,9 +17,29 @@ pub use text::stored_headers;
 use crate::http::{Request, Step};
 use crate::websocket::Handshake;
 
+/// The stored headers of a message whose body is JSON.
+pub const JSON_HEAD: &str = "content-type:application/json\n";
+
 pub fn upgrade(request: &Request<'_>) -> Step {
-    Handshake::check(request, &["v12.stomp", "v11.stomp", "v10.stomp"])
-        .map_or_else(Step::Respond, |handshake| Step::upgrade(handshake, Stomp::default()))
+    accept(request, &["v12.stomp", "v11.stomp", "v10.stomp"], false)
+}
+
+pub(crate) fn upgrade_sockjs(request: &Request<'_>) -> Step {
+    accept(request, &[], true)
+}
+
+/// The line for a header of a stored message.
+pub fn stored_header(name: &str, value: &str) -> Vec<u8> {
+    let mut line = Vec::new();
+    text::push_header(&mut line, Version::V1_2, name, value);
+    line
+}
+
+fn accept(request: &Request<'_>, subprotocols: &[&'static str], is_sockjs: bool) -> Step {
+    Handshake::check(request, subprotocols).map_or_else(Step::Respond, |mut handshake| {
+        handshake.is_sockjs = is_sockjs;
+        Step::upgrade(handshake, Stomp::with_token(request.bearer()))
+    })
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

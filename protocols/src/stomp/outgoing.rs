@@ -1,8 +1,11 @@
 //! The broker's frames. Each is one WebSocket message, since Android clients parse no more than one.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use super::Version;
+use super::login::Heartbeats;
 use super::text::{push_header, stored_headers};
-use crate::model::{DEAD_LETTERS, Message, Receipt};
+use crate::model::{ActorId, DEAD_LETTERS, Message, Receipt};
 use crate::websocket::Opcode;
 use crate::wire::Wire;
 
@@ -12,10 +15,12 @@ pub(super) struct Via<'a> {
     pub needs_ack: bool,
 }
 
-pub(super) fn connected(wire: &mut Wire, version: Version, session: &str, (sends, expects): (u64, u64)) {
-    let (version, release) = (version.name(), env!("CARGO_PKG_VERSION"));
+pub(super) fn connected(wire: &mut Wire, version: Version, session: Option<ActorId>, beats: Heartbeats) {
+    let (version, release, Heartbeats { sends, expects }) =
+        (version.name(), env!("CARGO_PKG_VERSION"), beats);
+    let session = session.map_or_else(String::new, |id| format!("session:{id}\n"));
     let frame = format!(
-        "CONNECTED\nversion:{version}\nserver:Tillwire/{release}\nsession:{session}\nheart-beat:{sends},{expects}\n\n\0"
+        "CONNECTED\nversion:{version}\nserver:Tillwire/{release}\n{session}heart-beat:{sends},{expects}\n\n\0"
     );
     wire.send(Opcode::Text, frame.as_bytes());
 }
@@ -54,6 +59,20 @@ pub(super) fn error(version: Version, text: &str, header: Option<(&str, &str)>) 
 }
 
 pub(super) fn message(wire: &mut Wire, version: Version, via: Via<'_>, message: &Message<'_>) {
+    // A browser refuses a text message that is not UTF-8, and SockJS has no other kind.
+    let is_text = simdutf8::basic::from_utf8(message.body).is_ok();
+    if wire.is_sockjs && !is_text {
+        let (head, body) = (
+            [b"content-transfer-encoding:base64\n", message.head].concat(),
+            BASE64_STANDARD.encode(message.body),
+        );
+        return self::message(
+            wire,
+            version,
+            via,
+            &Message { head: &head, body: body.as_bytes(), ..*message },
+        );
+    }
     let head = |out: &mut Vec<u8>| {
         out.extend_from_slice(b"MESSAGE\n");
         if let Some(id) = via.id {
@@ -75,9 +94,7 @@ pub(super) fn message(wire: &mut Wire, version: Version, via: Via<'_>, message: 
         }
         out.push(b'\n');
     };
-    // A browser refuses a text message that is not UTF-8.
-    let opcode = if simdutf8::basic::from_utf8(message.body).is_ok() { Opcode::Text } else { Opcode::Binary };
-    wire.send_parts(opcode, head, [message.body, b"\0"]);
+    wire.send_parts(if is_text { Opcode::Text } else { Opcode::Binary }, head, [message.body, b"\0"]);
 }
 
 /// The headers that most messages lack.

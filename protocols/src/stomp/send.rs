@@ -9,9 +9,7 @@ use super::{Fault, Version};
 use crate::backend::rules;
 use crate::context::Context;
 use crate::model::{Fingerprint, Publication, ShardIndex};
-
-/// A shorter secret is too likely to be part of an innocent value.
-const MIN_EMBEDDED_SECRET_BYTES: usize = 8;
+use crate::secrets;
 
 pub(super) struct Send<'a> {
     pub shard: ShardIndex,
@@ -34,9 +32,10 @@ impl<'a> Send<'a> {
         let address = rules::writable(cx, &destination, frame.body)?;
         let idempotency =
             frame.get("idempotency-key").map(|key| rules::idempotency(cx, address, &key)).transpose()?;
-        let ttl = frame.number("expiration")?.map(Duration::from_millis);
+        let ttl =
+            rules::time_to_live(address, frame.body, frame.number("expiration")?.map(Duration::from_millis));
         head.clear();
-        for (name, value) in frame.headers().filter(|(name, value)| is_kept(name, value, secret)) {
+        for (name, value) in frame.headers().filter(|(name, value)| is_kept(cx, (name, value), secret)) {
             push_header(head, Version::V1_2, &name, &value);
         }
         let (head, body) = (Cow::Borrowed(&head[..]), Cow::Borrowed(frame.body));
@@ -64,7 +63,7 @@ impl<'a> Send<'a> {
 }
 
 /// Headers that steer the frame, that only the broker may set, or that hold a credential are dropped.
-fn is_kept(name: &str, value: &str, secret: &str) -> bool {
+fn is_kept(cx: &Context<'_>, (name, value): (&str, &str), secret: &str) -> bool {
     let is_ours = matches!(
         name,
         "destination"
@@ -78,13 +77,11 @@ fn is_kept(name: &str, value: &str, secret: &str) -> bool {
             | "attempts"
             | "source"
     );
-    let holds_secret = |text: &str| {
-        text == secret
-            || (secret.len() >= MIN_EMBEDDED_SECRET_BYTES
-                && text.len() > secret.len()
-                && text.contains(secret))
+    let is_credential = || {
+        ["login", "passcode", "authorization"].iter().any(|known| name.eq_ignore_ascii_case(known))
+            || value == secret
+            || [name, value].iter().any(|text| secrets::is_in(text, secret))
+            || (name != "content-type" && secrets::is_credential(cx, name, value))
     };
-    let is_credential =
-        || ["login", "passcode", "authorization"].iter().any(|known| name.eq_ignore_ascii_case(known));
-    !(is_ours || is_credential() || holds_secret(name) || holds_secret(value))
+    !(is_ours || is_credential())
 }

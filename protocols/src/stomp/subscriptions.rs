@@ -8,16 +8,20 @@ use compact_str::CompactString;
 use super::frame::Frame;
 use super::outgoing::{self, Via};
 use super::{Fault, Version};
-use crate::backend::rules;
 use crate::context::Context;
 use crate::model::{
-    Class, Command, Feed, Message, MessageId, Role, Scope, ShardIndex, SubscriptionNumber, Tick, Verdict,
+    Address, Class, Command, Feed, Message, MessageId, Scope, ShardIndex, SubscriptionNumber, Tick, Verdict,
     WINDOW_BYTES,
 };
 use crate::session::Mark;
 use crate::unsettled::Unsettled;
+use crate::wire::Wire;
 
 const MAX_PREFETCH: u64 = 65_535;
+/// Each brings up to a window, or one large message.
+const MAX_TAKES: usize = 4;
+/// Each message for a topic is held against every pattern.
+const MAX_PATTERN_WORDS: usize = 16;
 
 /// In the order of their numbers.
 #[derive(Default)]
@@ -52,21 +56,31 @@ struct Parts {
     is_taking: bool,
 }
 
+/// What a verdict on a message lets go of.
+pub(super) enum Released {
+    Nothing,
+    One,
+    /// Where acks are cumulative: the message, and those before it.
+    Many(Vec<MessageId>),
+}
+
 impl Subscriptions {
     pub fn add(
         &mut self,
         cx: &mut Context<'_>,
         frame: &Frame<'_>,
-        (version, role): (Version, Role),
-    ) -> Result<&Subscription, Fault> {
-        let destination = frame.require("destination")?;
-        let address = rules::consumable(&destination, role)?;
+        (version, address): (Version, Address<'_>),
+    ) -> Result<(), Fault> {
+        let destination = address.text;
         let id = if version == Version::V1_0 { frame.get("id") } else { Some(frame.require("id")?) };
-        if self.0.iter().any(|other| other.is_named(id.as_deref(), &destination)) {
+        if self.0.iter().any(|other| other.is_named(id.as_deref(), destination)) {
             return Err("this connection already has a subscription with this id".into());
         }
         if self.0.len() >= cx.host.limits().stomp_max_subscriptions {
             return Err("this connection has too many subscriptions".into());
+        }
+        if address.class == Class::Pattern && destination.split('.').count() > MAX_PATTERN_WORDS {
+            return Err("a topic pattern has at most 16 words".into());
         }
         let mode = match frame.get("ack").as_deref() {
             None | Some("auto") => Mode::Auto,
@@ -85,17 +99,27 @@ impl Subscriptions {
         self.0.push(Subscription {
             number: cx.session.next_subscription(),
             id: id.map(CompactString::from),
-            destination: destination.as_ref().into(),
+            destination: destination.into(),
             shards,
             feed: if is_pulled { Feed::Pull } else { Feed::Push { prefetch } },
             mode,
             is_topic: address.is_topic(),
             is_closing: false,
             unsettled: Unsettled::default(),
+
             parts: is_pulled
                 .then(|| Box::new(Parts { prefetch: prefetch as usize, available, is_taking: false })),
         });
-        Ok(&self.0[self.0.len() - 1])
+        Ok(())
+    }
+
+    pub fn newest(&self) -> Option<&Subscription> {
+        self.0.last()
+    }
+
+    /// Where a message of the broker's own goes.
+    pub fn first_open(&self) -> Option<&Subscription> {
+        self.0.iter().find(|subscription| !subscription.is_closing)
     }
 
     /// Stops deliveries to the subscription that an UNSUBSCRIBE names.
@@ -118,7 +142,7 @@ impl Subscriptions {
     /// the shard would hand that out again.
     pub fn remove_closed(&mut self) -> Option<Vec<Subscription>> {
         let is_writing =
-            |it: &Subscription| it.is_closing && it.mode == Mode::Auto && !it.unsettled.is_empty();
+            |it: &Subscription| it.is_closing && it.mode == Mode::Auto && !it.unsettled.ids.is_empty();
         (!self.0.iter().any(is_writing)).then(|| self.0.extract_if(.., |it| it.is_closing).collect())
     }
 
@@ -134,44 +158,37 @@ impl Subscriptions {
         if to.is_topic && cx.wire.unwritten().len() > cx.host.limits().max_unwritten_bytes {
             return false;
         }
-        outgoing::message(
-            cx.wire,
-            version,
-            Via { id: to.id.as_deref(), needs_ack: to.mode != Mode::Auto },
-            message,
-        );
-        if to.is_topic {
-            cx.mark(number, message)
-        } else {
-            to.unsettled.add(cx, number, message)
+        to.write(cx.wire, version, message);
+        cx.mark(number, message, !to.is_topic && to.mode == Mode::Auto);
+        if !to.is_topic {
+            to.unsettled.add(message.id, cx.host.now());
         }
         true
     }
 
-    pub fn handle_written(&mut self, cx: &mut Context<'_>, mark: Mark) {
-        let Some(subscription) = self.find(mark.subscription).filter(|it| !it.is_topic) else { return };
-        if subscription.mode == Mode::Auto {
-            subscription.unsettled.remove(0, cx.host.now());
-            cx.settle(mark.id, Verdict::Written, Scope::Backend);
+    pub fn handle_written(&mut self, cx: &mut Context<'_>, mark: Mark, scope: Scope<'_>) {
+        let (Some(subscription), now) = (self.find(mark.subscription), cx.host.now()) else { return };
+        if mark.settles && subscription.unsettled.remove(mark.id, now) {
+            cx.settle(mark.id, Verdict::Written, scope);
         }
-        subscription.unsettled.handle_written(cx, mark);
-        if subscription.parts.is_none() {
-            subscription.unsettled.report_written(cx, mark);
+        subscription.unsettled.handle_written(mark, now);
+    }
+
+    pub fn handle_recall(&mut self, number: SubscriptionNumber, id: MessageId, now: Tick) {
+        if let Some(subscription) = self.find(number) {
+            subscription.unsettled.remove(id, now);
         }
     }
 
-    /// Lets go of a message. Where its ack is cumulative, the result has it and those before it.
-    pub fn release(&mut self, id: MessageId, now: Tick) -> Option<Vec<MessageId>> {
-        let acking = || self.0.iter().enumerate().filter(|(_, subscription)| subscription.mode != Mode::Auto);
-        let (holder, index) =
-            (acking().find(|(_, it)| it.unsettled.oldest() == Some(id)).map(|(holder, _)| (holder, 0)))
-                .or_else(|| acking().find_map(|(holder, it)| Some((holder, it.unsettled.position(id)?))))?;
-        let subscription = &mut self.0[holder];
-        if subscription.mode == Mode::Cumulative && index > 0 {
-            return Some(subscription.unsettled.remove_oldest(index + 1, now));
+    pub fn release(&mut self, id: MessageId, now: Tick) -> Released {
+        let next_in_line = self.0.iter().position(|it| it.unsettled.ids.oldest() == Some(id));
+        let holder = next_in_line.or_else(|| self.0.iter_mut().position(|it| it.unsettled.ids.contains(id)));
+        let Some(subscription) = holder.map(|holder| &mut self.0[holder]) else { return Released::Nothing };
+        if subscription.mode == Mode::Cumulative && next_in_line.is_none() {
+            return Released::Many(subscription.unsettled.remove_through(Some(id), now));
         }
-        subscription.unsettled.remove(index, now);
-        None
+        subscription.unsettled.remove(id, now);
+        Released::One
     }
 
     pub fn handle_available(&mut self, number: SubscriptionNumber, shard: ShardIndex) {
@@ -193,14 +210,17 @@ impl Subscriptions {
         if cx.session.marked_bytes() >= WINDOW_BYTES as usize {
             return;
         }
+        let mut takes =
+            self.0.iter().filter(|it| it.parts.as_ref().is_some_and(|parts| parts.is_taking)).count();
         for Subscription { number, parts, unsettled, .. } in self.0.iter_mut().filter(|it| !it.is_closing) {
             if let Some(parts) =
-                parts.as_mut().filter(|parts| !parts.is_taking && unsettled.len() < parts.prefetch)
+                parts.as_mut().filter(|parts| !parts.is_taking && unsettled.ids.len() < parts.prefetch)
+                && takes < MAX_TAKES
                 && let Some(shard) = parts.available.pop_front()
             {
-                let max = (parts.prefetch - unsettled.len()) as u32;
+                let max = (parts.prefetch - unsettled.ids.len()) as u32;
                 cx.ask(shard, Command::Take { subscription: *number, max, max_bytes: WINDOW_BYTES }, None);
-                parts.is_taking = true;
+                (parts.is_taking, takes) = (true, takes + 1);
                 asked(*number, shard);
             }
         }
@@ -222,6 +242,15 @@ impl Subscriptions {
 }
 
 impl Subscription {
+    pub fn write(&self, wire: &mut Wire, version: Version, message: &Message<'_>) {
+        outgoing::message(
+            wire,
+            version,
+            Via { id: self.id.as_deref(), needs_ack: self.mode != Mode::Auto },
+            message,
+        );
+    }
+
     fn is_named(&self, id: Option<&str>, destination: &str) -> bool {
         self.id.as_deref() == id && (id.is_some() || self.destination == destination)
     }

@@ -9,6 +9,8 @@ use crate::http::{Problem, Request, Response};
 pub struct Handshake {
     accept: String,
     subprotocol: Option<&'static str>,
+    /// Whether SockJS frames follow, inside the WebSocket's.
+    pub is_sockjs: bool,
 }
 
 impl Handshake {
@@ -16,7 +18,10 @@ impl Handshake {
     pub fn check(request: &Request<'_>, subprotocols: &[&'static str]) -> Result<Self, Response> {
         let upgrade_required = |detail: &str| {
             let response = Response::from(Problem::new(426, detail));
-            response.with_header("Upgrade", "websocket").with_header("Sec-WebSocket-Version", "13")
+            response
+                .with_header("Connection", "Upgrade")
+                .with_header("Upgrade", "websocket")
+                .with_header("Sec-WebSocket-Version", "13")
         };
         if request.method != "GET" {
             return Err(Response::method_not_allowed("GET"));
@@ -35,7 +40,7 @@ impl Handshake {
         }
         let offered = |name: &&str| request.tokens("sec-websocket-protocol").any(|token| token == *name);
         let subprotocol = subprotocols.iter().copied().find(offered);
-        Ok(Self { accept: derive_accept_key(key.as_bytes()), subprotocol })
+        Ok(Self { accept: derive_accept_key(key.as_bytes()), subprotocol, is_sockjs: false })
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {

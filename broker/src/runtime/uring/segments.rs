@@ -7,6 +7,7 @@ use std::sync::mpsc::Sender;
 use std::time::Duration;
 
 use anyhow::Context;
+use glommio::GlommioError;
 use glommio::io::{Directory, DmaFile, OpenOptions};
 use hashbrown::HashMap;
 use tillwire_protocols::model::ShardIndex;
@@ -94,9 +95,12 @@ impl Shared {
     async fn open_segment(&self, write: &Write) -> io::Result<Segment> {
         let mut options = OpenOptions::new();
         options.write(true).create(true).mode(0o600).custom_flags(libc::O_DSYNC);
-        let file = options.dma_open(self.log.segment_path(write.shard, write.segment)).await?;
+        let file =
+            options.dma_open(self.log.segment_path(write.shard, write.segment)).await.map_err(plain)?;
         // glommio opens a directory only by an absolute path.
-        let directory = Directory::open(std::path::absolute(self.log.shard_directory(write.shard))?).await?;
+        let directory = Directory::open(std::path::absolute(self.log.shard_directory(write.shard))?)
+            .await
+            .map_err(plain)?;
         // A failed sync is never repeated: the second one could succeed without the data.
         directory.sync().await.map_err(|error| io::Error::other(error.to_string()))?;
         directory.close().await?;
@@ -107,7 +111,7 @@ impl Shared {
 impl Segment {
     /// A file system that cannot allocate ahead grows the file as it is written.
     async fn allocate(&self, size: u64) -> io::Result<()> {
-        match self.file.pre_allocate(size, false).await.map_err(io::Error::from) {
+        match self.file.pre_allocate(size, false).await.map_err(plain) {
             Err(error) if error.kind() == ErrorKind::Unsupported => Ok(()),
             result => result,
         }
@@ -118,6 +122,11 @@ impl Segment {
         self.file.truncate(self.written).await?;
         Ok(self.file.close().await?)
     }
+}
+
+/// glommio's own conversion drops the error's number.
+fn plain(error: GlommioError<()>) -> io::Error {
+    error.raw_os_error().map_or_else(|| error.into(), io::Error::from_raw_os_error)
 }
 
 /// Repeats a step that has written nothing yet, until there is room for it. The shard confirms nothing

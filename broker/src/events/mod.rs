@@ -4,77 +4,19 @@
 //! needs a new version beside the old. `message` is a position on the same shard, `queue` a number from
 //! [`QueueOpened`], and `actor` the id of a [`Connected`] or [`Requested`] record.
 
-use rkyv::boxed::ArchivedBox;
+#[macro_use]
+mod codec;
+
 use rkyv::rancor::Failure;
 use rkyv::ser::allocator::SubAllocator;
 use rkyv::with::InlineAsBox as Boxed;
 use rkyv::{Archive, Archived, Serialize};
 use tillwire_storage::{Record, RecordType};
 
+use self::codec::{DecodeError, Field};
+
 /// The `queue` of a message for a topic.
 pub const NO_QUEUE: u32 = u32::MAX;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum DecodeError {
-    #[error("a record has kind {0} and version {1}, which a later release wrote")]
-    Unknown(u8, u8),
-    #[error("a record of kind {0} is malformed")]
-    Malformed(u8),
-}
-
-macro_rules! events {
-    ($($(#[$doc:meta])* $kind:literal $name:ident $(<$life:lifetime>)? {
-        $($(#[$attribute:meta])* $field:ident: $type:ty,)*
-    })*) => {
-        $($(#[$doc])*
-        #[derive(Archive, Serialize, Clone, Copy, Debug, PartialEq, Eq)]
-        pub struct $name $(<$life>)? {
-            $($(#[$attribute])* pub $field: $type,)*
-        }
-
-        impl$(<$life>)? $name $(<$life>)? {
-            pub const KIND: u8 = $kind;
-        }
-
-        impl<'a> From<$name $(<$life>)?> for Event<'a> {
-            fn from(event: $name $(<$life>)?) -> Self {
-                Self::$name(event)
-            }
-        })*
-
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Event<'a> {
-            $($name($name $(<$life>)?),)*
-        }
-
-        impl<'a> Event<'a> {
-            pub fn record_type(&self) -> RecordType {
-                RecordType { kind: match self { $(Self::$name(_) => $name::KIND,)* }, version: 1 }
-            }
-
-            pub fn encode(&self, out: &mut Vec<u8>) {
-                let result = match self {
-                    $(Self::$name(event) => {
-                        rkyv::api::low::to_bytes_in_with_alloc::<_, _, Failure>(event, out, SubAllocator::empty())
-                    })*
-                };
-                result.expect("these fields need no scratch space");
-            }
-
-            pub fn decode(record: &Record<'a>) -> Result<Self, DecodeError> {
-                let RecordType { kind, version } = record.record_type;
-                match (kind, version) {
-                    $(($kind, 1) => {
-                        let stored = rkyv::api::low::access::<Archived<$name $(<$life>)?>, Failure>(record.fields)
-                            .map_err(|_| DecodeError::Malformed(kind))?;
-                        Ok(Self::$name($name { $($field: Field::read(&stored.$field).ok_or(DecodeError::Malformed(kind))?,)* }))
-                    })*
-                    _ => Err(DecodeError::Unknown(kind, version)),
-                }
-            }
-        }
-    };
-}
 
 events! {
     /// The broker has recovered this shard.
@@ -226,6 +168,41 @@ events! {
     23 TenantDropped {
         tenant: u32,
     }
+    /// The message before this is a call's request. `reply_to` is empty unless a mailbox gets the outcome.
+    24 CallOpened<'a> {
+        message: u64,
+        queue: u32,
+        tenant: u32,
+        deadline: u64,
+        key: [u8; 16],
+        resends: bool,
+        #[rkyv(with = Boxed)] tenant_name: &'a str,
+        #[rkyv(with = Boxed)] address: &'a str,
+        #[rkyv(with = Boxed)] caller: &'a str,
+        #[rkyv(with = Boxed)] method: &'a str,
+        #[rkyv(with = Boxed)] label: &'a str,
+        #[rkyv(with = Boxed)] reply_to: &'a str,
+    }
+    /// A call's one outcome. The payload is the answer.
+    25 CallEnded {
+        message: u64,
+        actor: u64,
+        is_answered: bool,
+        keep_until: u64,
+    }
+    26 CallForgotten {
+        message: u64,
+    }
+    /// A request that was sent would have come back, and must not run twice. It waits for its call's end.
+    27 Withheld {
+        message: u64,
+        actor: u64,
+        why: Why,
+    }
+    /// This shard has the messages that the registry's records up to this position owe it.
+    28 Paid {
+        through: u64,
+    }
     40 TenantPut<'a> {
         tenant: u32,
         actor: u64,
@@ -276,35 +253,50 @@ events! {
         #[rkyv(with = Boxed)] user_email: &'a str,
         #[rkyv(with = Boxed)] sealed: &'a [u8],
     }
-}
-
-/// A one-byte code. The numbers are the format, so the order of the names is free.
-macro_rules! codes {
-    ($($name:ident { $($constant:ident = $code:literal $text:literal,)* })*) => {$(
-        #[derive(Archive, Serialize, Clone, Copy, Debug, PartialEq, Eq)]
-        pub struct $name(u8);
-
-        impl $name {
-            $(pub const $constant: Self = Self($code);)*
-
-            pub fn name(self) -> &'static str {
-                match self.0 {
-                    $($code => $text,)*
-                    _ => "",
-                }
-            }
-        }
-
-        impl Field<'_, Archived<$name>> for $name {
-            fn read(stored: &Archived<$name>) -> Option<Self> {
-                Some(Self(stored.0)).filter(|code| !code.name().is_empty())
-            }
-        }
-    )*};
+    47 TerminalPut<'a> {
+        tenant: u32,
+        actor: u64,
+        active: bool,
+        client_secret: [u8; 32],
+        /// A fingerprint, or empty.
+        #[rkyv(with = Boxed)] access_id: &'a [u8],
+        #[rkyv(with = Boxed)] config_id: &'a str,
+        #[rkyv(with = Boxed)] terminal_id: &'a str,
+        #[rkyv(with = Boxed)] branch_id: &'a str,
+        #[rkyv(with = Boxed)] client_id: &'a str,
+        /// A JSON array of the configuration keys that the terminal is owed.
+        #[rkyv(with = Boxed)] changed_keys: &'a [u8],
+        #[rkyv(with = Boxed)] sealed_config: &'a [u8],
+    }
+    48 TerminalRemoved<'a> {
+        tenant: u32,
+        actor: u64,
+        #[rkyv(with = Boxed)] config_id: &'a str,
+    }
+    49 RestaurantPut<'a> {
+        tenant: u32,
+        actor: u64,
+        api_key: [u8; 32],
+        #[rkyv(with = Boxed)] id: &'a str,
+        #[rkyv(with = Boxed)] name: &'a str,
+        #[rkyv(with = Boxed)] pos_id: &'a str,
+    }
+    50 RestaurantRemoved<'a> {
+        tenant: u32,
+        actor: u64,
+        #[rkyv(with = Boxed)] id: &'a str,
+    }
+    51 MaintenanceSet {
+        actor: u64,
+        on: bool,
+    }
 }
 
 codes! {
-    How { ACKED = 1 "acked", WRITTEN = 2 "written", REPLACED = 3 "replaced", PURGED = 4 "purged", }
+    How {
+        ACKED = 1 "acked", WRITTEN = 2 "written", REPLACED = 3 "replaced", PURGED = 4 "purged", EXPIRED = 5 "expired",
+        DEAD = 6 "dead",
+    }
     Why {
         NACK = 1 "nack", LEASE_LAPSED = 2 "lease_lapsed", ACK_TIMEOUT = 3 "ack_timeout", DISCONNECTED = 4 "disconnected",
         UNSUBSCRIBED = 5 "unsubscribed", RESTART = 6 "restart", REQUEUE = 7 "requeue", RECONNECTED = 8 "reconnected",
@@ -331,34 +323,13 @@ impl Event<'_> {
             | Self::Returned(Returned { message, .. })
             | Self::Buried(Buried { message, .. })
             | Self::Requeued(Requeued { message, .. })
+            | Self::CallEnded(CallEnded { message, .. })
+            | Self::Withheld(Withheld { message, .. })
             | Self::FannedOut(FannedOut { message, .. }) => Some(message),
             _ => None,
         }
     }
 }
-
-/// Reads a field in place.
-trait Field<'a, Stored>: Sized {
-    fn read(stored: &'a Stored) -> Option<Self>;
-}
-
-impl<'a, T: ?Sized + rkyv::traits::ArchivePointee> Field<'a, ArchivedBox<T>> for &'a T {
-    fn read(stored: &'a ArchivedBox<T>) -> Option<Self> {
-        Some(stored.get())
-    }
-}
-
-macro_rules! plain_fields {
-    ($($type:ty),*) => {$(
-        impl Field<'_, Archived<$type>> for $type {
-            fn read(stored: &Archived<$type>) -> Option<Self> {
-                Some(Self::from(*stored))
-            }
-        }
-    )*};
-}
-
-plain_fields!(bool, u32, u64, [u8; 16], [u8; 32]);
 
 #[cfg(test)]
 mod tests {

@@ -1,4 +1,6 @@
-//! Tenants, keys, licences and devices. Shard 0 derives this from its log, and each core has a copy.
+//! Tenants, their keys, licences and clients. Shard 0 derives this from its log, and each core has a copy.
+
+mod clients;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -8,6 +10,8 @@ use jiff::civil::Date;
 use jiff::tz::Offset;
 use serde::{Deserialize, Serialize};
 
+use self::clients::Credentials;
+pub use self::clients::{Restaurant, Terminal, TerminalProfile};
 use super::command::TenantProfile;
 use super::id::{Fingerprint, TenantId};
 use super::time::Timestamp;
@@ -17,7 +21,10 @@ pub struct Registry {
     tenants: HashMap<TenantId, Tenant>,
     names: BTreeMap<String, TenantId>,
     secrets: HashMap<Fingerprint, (TenantId, String)>,
+    credentials: Credentials,
     last_tenant: TenantId,
+    /// While this holds, tills get no connection.
+    pub is_in_maintenance: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -28,6 +35,8 @@ pub struct Tenant {
     pub keys: BTreeMap<String, Key>,
     pub devices: BTreeMap<String, Device>,
     pub settings: BTreeMap<String, UserSettings>,
+    pub terminals: BTreeMap<String, Terminal>,
+    pub restaurants: BTreeMap<String, Restaurant>,
     pub pending_devices: usize,
     /// The approved devices' `approval` numbers, rising.
     approvals: Vec<u64>,
@@ -129,6 +138,7 @@ impl Registry {
     pub fn remove_tenant(&mut self, id: TenantId) {
         let Some(tenant) = self.tenants.remove(&id) else { return };
         self.names.remove(&tenant.name);
+        self.credentials.forget(&tenant);
         for key in tenant.keys.values() {
             self.secrets.remove(&key.fingerprint);
         }
