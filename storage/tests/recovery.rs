@@ -156,6 +156,15 @@ fn rot_in_the_last_batch_after_a_crash_is_cut_and_kept_aside() {
 }
 
 #[test]
+fn a_copy_of_a_batch_inside_a_torn_write_does_not_make_it_damage() {
+    let (disk, log) = filled(1, false);
+    let file = segment(&disk, &log, 0);
+    file.write_at(&read(&*file, 0, 1024), 1536).unwrap();
+    let (payloads, recovered) = recover(&log).unwrap();
+    assert_eq!((payloads.len(), recovered.tear.unwrap().offset), (1, 1024));
+}
+
+#[test]
 fn reserved_zeros_after_the_last_batch_are_no_tear() {
     let (disk, log) = filled(6, false);
     segment(&disk, &log, 0).truncate(20_000).unwrap();

@@ -24,9 +24,11 @@ fn no_credential_enters_the_log_wherever_it_travels() {
 
     let mut stomp = broker.stomp(&tenant);
     let head = format!(
-        "SEND\ndestination:/queue/q\npasscode:SECRET\nAuthorization:Basic SECRET\nx-key:{service}\nx-auth:Bearer {service}\nkept:visible-header"
+        "SEND\ndestination:/queue/q\npasscode:SECRET\nAuthorization:Basic SECRET\nx-key:{service}\nx-auth:Bearer {service}\nx-admin:{ADMIN_TOKEN}\nx-other:{device_key}\nkept:visible-header"
     );
     stomp.confirm(&head, "visible-body");
+    stomp.send(&format!("SUBSCRIBE\nid:0\nreceipt:{service}\ndestination:/queue/r"), "");
+    stomp.error();
     for (login, passcode) in [(service.as_str(), "shop"), ("shop", "mistyped-SECRET"), ("other", service)] {
         let mut stranger = Stomp::open(&broker);
         stranger.login(login, passcode, "");
@@ -60,13 +62,22 @@ fn no_credential_enters_the_log_wherever_it_travels() {
     );
     device.send("error", "4", json!({ "error": format!("failed with {bearer}") }));
     device.send("error", "5", json!({ "error": "failed at /ws/device?app_parameters=url-SECRET" }));
+    device.send(
+        "error",
+        "6",
+        format!(r#"{{"error":"\u00{:x}{}"}}"#, device_key.as_bytes()[0], &device_key[1..]),
+    );
+    device.upload("upload_cash", "7", r#"{"cash":{},"app\u005fparameters":"escaped-SECRET"}"#);
+    device.send("ping", device_key, "{}");
+    device.expect("error");
     device.socket.send(r#"{"type":"ping","payload":{"app_parameters":"cut-SECRET"#);
     device.expect("error");
 
     let first_keys = broker.greeting.lines().filter_map(|line| Some(line.split_once("_KEY=")?.1));
     let master = std::fs::read_to_string(broker.data.join("keys/master.key")).unwrap();
-    for secret in
-        ["SECRET", ADMIN_TOKEN, service, device_key, &tenant.observer, &master].into_iter().chain(first_keys)
+    for secret in ["SECRET", ADMIN_TOKEN, service, &device_key[1..], &tenant.observer, &master]
+        .into_iter()
+        .chain(first_keys)
     {
         assert!(!broker.log_contains(secret), "{secret}");
     }
@@ -98,7 +109,7 @@ fn replay_shows_each_frame_of_a_session_in_and_out() {
             .collect::<Vec<_>>()
             .join(", ")
     };
-    let expected = "in connected, out CONNECTED, in published, out RECEIPT, in subscribed, out sent, in acked, in BEGIN, in unsubscribed, - disconnected, out ERROR";
+    let expected = "in connected, out CONNECTED, in published, out RECEIPT, in subscribed, out sent, in acked, in BEGIN, in unsubscribed, in invalid, - disconnected, out ERROR";
     assert_eq!(told("stomp"), expected);
     assert_eq!(told("relay"), "in connected, in subscribed, in published, out ack, in ping, out pong");
     let sent = lines.iter().find(|line| line["kind"] == "sent").unwrap();

@@ -70,6 +70,8 @@ fn a_request_of_unclear_length_is_refused_and_nothing_after_it_is_read() {
         ("Host: x\r\nContent-Length: 99999999999999999999999", "413"),
         ("Host: x\r\nContent-Encoding: gzip\r\nContent-Length: 1", "415"),
         ("Host: x\r\nExpect: miracles", "417"),
+        ("Host: x\r\nTransfer-Encoding: \u{a0}chunked", "400"),
+        ("Host: a b/c", "400"),
         ("Host: x\r\nHost: y", "400"),
         ("X: y", "400"),
         (&long, "431"),

@@ -1,6 +1,6 @@
 //! Many messages, and many clients.
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
 use tillwire_loadgen::{Extent, Workload, pipelined};
 
 use crate::harness::{ADMIN_TOKEN, Broker, Stomp, eventually};
@@ -49,4 +49,22 @@ fn beyond_the_limit_new_connections_are_refused_and_old_ones_go_on() {
     };
     eventually("the surplus was closed", || crowd.iter().filter(is_closed).count() >= 33);
     stomp.publish("/queue/q", "still here");
+}
+
+/// Field case 22.
+#[test]
+fn the_log_waits_for_a_descriptor_when_there_is_none() {
+    let broker = Broker::start(&["log.segment_bytes=4096", "shards=1"]);
+    let mut stomp = broker.stomp(&broker.tenant("shop"));
+    stomp.publish("/queue/q", &"x".repeat(5000));
+    let set_limit = |current| {
+        let limit = Rlimit { current, maximum: getrlimit(Resource::Nofile).maximum };
+        prlimit(Some(Pid::from_child(&broker.child)), Resource::Nofile, limit).unwrap().current
+    };
+    let (usual, segments) = (set_limit(Some(3)), broker.segments().len());
+    stomp.send("SEND\ndestination:/queue/q\nreceipt:1", "needs a new segment");
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    assert_eq!(broker.segments().len(), segments);
+    set_limit(usual);
+    stomp.expect("RECEIPT");
 }

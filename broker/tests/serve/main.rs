@@ -2,20 +2,16 @@
 
 mod admin;
 mod audit;
-mod backend_queues;
-mod backend_requests;
+mod backend;
 mod crashes;
 mod harness;
 mod http;
 mod isolation;
 mod load;
+mod pos;
 mod process;
-mod relay_admission;
-mod relay_delivery;
-mod relay_rest;
-mod relay_uploads;
+mod relay;
 mod slow_clients;
-mod stomp_frames;
-mod stomp_queues;
-mod stomp_topics;
+mod stomp;
+mod terminal;
 mod websocket;

@@ -79,11 +79,7 @@ fn a_shutdown_says_goodbye_and_loses_nothing() {
     std::thread::scope(|scope| {
         let poll = scope.spawn(|| broker.receive(&tenant, "/queue/idle"));
         eventually("the poll waited", || !broker.replay(&["--address", "/queue/idle"]).is_empty());
-        rustix::process::kill_process(
-            rustix::process::Pid::from_child(&broker.child),
-            rustix::process::Signal::TERM,
-        )
-        .unwrap();
+        broker.ask_to_stop();
         assert_eq!(poll.join().unwrap(), json!([]));
     });
     assert_eq!((device.socket.close_code(), stomp.error().as_str()), (1001, "the broker is shutting down"));

@@ -94,3 +94,33 @@ fn a_slow_but_healthy_device_gets_ten_megabytes() {
     broker.await_state(&tenant, &id, "acked");
     assert_eq!(pluck(&broker.story(&tenant, &id)["history"], "event"), ["queued", "sent", "acked"]);
 }
+
+#[test]
+fn many_subscriptions_share_their_connections_window() {
+    let broker = Broker::start(&["shards=1"]);
+    let tenant = broker.tenant("shop");
+    let (mut consumer, body) = (broker.stomp(&tenant), "x".repeat(1_000_000));
+    (0..40).for_each(|n| drop(consumer.publish(&format!("/queue/q{n}"), &body)));
+    (0..40)
+        .for_each(|n| consumer.send(&format!("SUBSCRIBE\nid:{n}\ndestination:/queue/q{n}\nack:client"), ""));
+    eventually("all had subscribed", || {
+        broker.replay_text(&["--address", "/queue/q39"]).contains("subscribed")
+    });
+    assert!(broker.admin("GET", "/state", "").expect(200)["shards"][0]["inFlight"].as_u64() < Some(20));
+    assert_eq!(consumer.bodies(40).len(), 40);
+}
+
+#[test]
+fn a_connection_that_dies_in_the_middle_of_an_unsubscribe_ends() {
+    let broker = Broker::start(&["linger_seconds=0.1"]);
+    let tenant = broker.tenant("shop");
+    let mut stomp = broker.stomp(&tenant);
+    let id = stomp.publish("/queue/q", &"x".repeat(10_000_000));
+    stomp.subscribe("/queue/q", "");
+    broker.await_state(&tenant, &id, "sent");
+    stomp.send("UNSUBSCRIBE\nid:/queue/q", "");
+    stomp.send("SEND\ndestination:/topic/t", &"x".repeat(100_000));
+    broker.call("", "GET", "/healthz", "").expect(200);
+    drop(stomp);
+    broker.await_state(&tenant, &id, "queued");
+}

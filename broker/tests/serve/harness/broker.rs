@@ -41,8 +41,12 @@ impl Broker {
         self.child.wait().unwrap();
     }
 
-    pub fn terminate(&mut self) -> ExitStatus {
+    pub fn ask_to_stop(&self) {
         kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+    }
+
+    pub fn terminate(&mut self) -> ExitStatus {
+        self.ask_to_stop();
         self.child.wait().unwrap()
     }
 

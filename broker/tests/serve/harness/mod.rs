@@ -3,6 +3,7 @@
 mod broker;
 mod device;
 mod rest;
+mod rules;
 mod socket;
 mod stomp;
 
@@ -10,7 +11,8 @@ use std::time::{Duration, Instant};
 
 pub use broker::{ADMIN_TOKEN, Broker, command};
 pub use device::Device;
-pub use rest::{Tenant, pluck};
+pub use rest::{Answer, Tenant, pluck};
+pub use rules::check_rule_table;
 pub use socket::{Socket, raw_exchange};
 pub use stomp::Stomp;
 

@@ -39,11 +39,15 @@ impl Answer {
 
 impl Broker {
     pub fn call(&self, key: &str, method: &str, path: &str, body: impl ToString) -> Answer {
+        self.call_as(&format!("Bearer {key}"), method, path, body)
+    }
+
+    pub fn call_as(&self, authorization: &str, method: &str, path: &str, body: impl ToString) -> Answer {
         let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
         let agent = config.timeout_global(Some(PATIENCE)).build().new_agent();
         let request =
             ureq::http::Request::builder().method(method).uri(format!("http://{}{path}", self.address));
-        let request = request.header("Authorization", format!("Bearer {key}"));
+        let request = request.header("Authorization", authorization);
         let mut response = match method {
             "GET" | "DELETE" => agent.run(request.body(()).unwrap()),
             _ => agent.run(request.body(body.to_string()).unwrap()),

@@ -211,3 +211,28 @@ fn an_expired_message_is_never_delivered() {
     assert_eq!(stomp.bodies(1), ["fresh"]);
     assert_eq!(pluck(&broker.receive(&tenant, "/queue/dead"), "body"), ["stale"]);
 }
+
+#[test]
+fn an_ack_meant_for_a_dead_letter_does_not_end_it_after_a_requeue() {
+    let broker = Broker::start(&[]);
+    let tenant = broker.tenant("shop");
+    let mut stomp = broker.stomp(&tenant);
+    let id = stomp.confirm("SEND\ndestination:/queue/pay\nexpiration:0", "money").id();
+    stomp.subscribe("/queue/dead", "\nack:client");
+    stomp.expect("MESSAGE");
+    assert_eq!(broker.judge(&tenant, "requeue", &[&id]), 1);
+    stomp.confirm(&format!("ACK\nid:{id}"), "");
+    assert_eq!(pluck(&broker.receive(&tenant, "/queue/pay"), "body"), ["money"]);
+    stomp.confirm(&format!("ACK\nid:{id}"), "");
+    assert_eq!(broker.judge(&tenant, "ack", &[&id]), 1);
+}
+
+#[test]
+fn an_ack_over_rest_makes_room_in_the_holders_prefetch() {
+    let broker = Broker::start(&[]);
+    let tenant = broker.tenant("shop");
+    let mut stomp = broker.stomp(&tenant);
+    (0..3).for_each(|_| drop(stomp.confirm("SEND\ndestination:/queue/q\nexpiration:0", "")));
+    stomp.subscribe("/queue/dead", "\nack:client-individual\nprefetch-count:1");
+    (0..3).for_each(|_| assert_eq!(broker.judge(&tenant, "ack", &[&stomp.expect("MESSAGE").id()]), 1));
+}

@@ -25,9 +25,13 @@ fn a_body_that_is_not_json_comes_marked() {
     stomp.confirm("SEND\ndestination:/queue/q\ncolour:a\\cb", "plain \"text\"");
     let batch = json!([{ "to": "/queue/q", "body": "/wA=", "encoding": "base64" }, { "to": "/queue/q", "body": null }]);
     broker.post(&tenant.service, "/messages", batch).expect(202);
+    stomp.publish("/queue/q", " 12\r\n");
     let messages = broker.receive(&tenant, "/queue/q");
-    assert_eq!(pluck(&messages, "body"), [json!("plain \"text\""), json!("/wA="), json!(null)]);
-    assert_eq!(pluck(&messages, "encoding"), ["text", "base64", "json"]);
+    assert_eq!(
+        pluck(&messages, "body"),
+        [json!("plain \"text\""), json!("/wA="), json!(null), json!(" 12\r\n")]
+    );
+    assert_eq!(pluck(&messages, "encoding"), ["text", "base64", "json", "text"]);
     assert_eq!(
         (&messages[0]["headers"], &messages[0]["source"]),
         (&json!({ "colour": "a:b" }), &json!("service:service"))

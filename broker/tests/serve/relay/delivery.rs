@@ -106,3 +106,36 @@ fn a_message_beyond_the_size_limit_closes_with_1009() {
     assert_eq!(device.socket.close_code(), 1009);
     eventually("the reason was logged", || broker.has_logged("disconnected", "the message is too large"));
 }
+
+#[test]
+fn a_late_ack_reaches_a_dead_letter() {
+    let broker = Broker::start(&["relay.ack_timeout_seconds=0.05", "queue.redelivery_limit=1"]);
+    let tenant = broker.fleet();
+    let (id, mut device) = (broker.push(&tenant, "d", "[1]"), broker.device(&tenant, "d"));
+    device.expect("data");
+    broker.await_state(&tenant, &id, "dead");
+    device.ack(&id);
+    device.sync();
+    assert_eq!(broker.peek(&tenant, "/queue/dead"), json!([]));
+}
+
+#[test]
+fn a_clean_close_is_no_failed_delivery_and_a_full_mailbox_takes_a_replacement() {
+    let broker = Broker::start(&["queue.redelivery_limit=1", "queue.max_messages=1"]);
+    let tenant = broker.fleet();
+    let push = |n: u32| {
+        broker
+            .post(&tenant.service, "/push", json!({ "device_uuid": "d", "message_uuid": "m", "data": [n] }))
+            .expect(200)
+    };
+    push(1);
+    let mut device = broker.device(&tenant, "d");
+    device.expect("data");
+    device.socket.inner.close(None).unwrap();
+    device.socket.close_code();
+    push(2);
+    assert_eq!(
+        (pluck(&broker.peek(&tenant, "/queue/device/d"), "body"), broker.peek(&tenant, "/queue/dead")),
+        (vec![json!([2])], json!([]))
+    );
+}

@@ -178,8 +178,8 @@ fn limits_refuse_and_lose_nothing() {
         )
     };
     send(&["/queue/a"; 3]).expect(429);
-    send(&["/queue/a", "/queue/b", "/queue/c"]).expect(429);
-    send(&["/queue/a", "/queue/a", "/queue/b"]).expect(202);
+    let mixed = send(&["/queue/c", "/queue/a", "/queue/b", "/queue/a"]).expect(207);
+    assert_eq!(pluck(&mixed, "status"), [json!(429), json!(null), json!(null), json!(null)]);
     assert_eq!(send(&["/queue/a"]).expect(429)["detail"], "the queue is full");
     broker.post(&tenant.service, "/receive", json!({ "from": "/queue/c" })).expect(429);
     let taken = broker.receive(&tenant, "/queue/a");
@@ -202,10 +202,14 @@ fn an_idle_empty_queue_stops_counting_towards_the_quota() {
 fn a_nearly_full_disk_refuses_messages_and_lets_consumers_drain() {
     let mut broker = Broker::start(&[]);
     let tenant = broker.tenant("shop");
+    let keyed = |body: &str| json!({ "to": "/topic/t", "body": body, "idempotencyKey": "k" });
+    broker.post(&tenant.service, "/messages", keyed("first")).expect(202);
     let id = broker.publish(&tenant, "/queue/q", 1);
     broker.settings.push(format!("log.reserve_bytes={}", i64::MAX));
     broker.crash_and_restart();
     broker.post(&tenant.service, "/messages", json!({ "to": "/queue/q", "body": 2 })).expect(507);
+    broker.post(&tenant.service, "/messages", keyed("repeated")).expect(202);
+    assert!(!broker.log_contains("repeated"));
     assert_eq!(pluck(&broker.receive(&tenant, "/queue/q"), "body"), [1]);
     assert_eq!(broker.judge(&tenant, "ack", &[&id]), 1);
 }

@@ -55,3 +55,23 @@ fn an_observer_may_only_subscribe_to_the_admin_events() {
     }
     assert_eq!(broker.story(&tenant, &id)["state"], "sent");
 }
+
+#[test]
+fn patterns_and_the_recipients_of_one_commit_are_bounded() {
+    let broker = Broker::start(&["shards=1"]);
+    let tenant = broker.tenant("shop");
+    let mut greedy = broker.stomp(&tenant);
+    (0..=100).for_each(|n| greedy.send(&format!("SUBSCRIBE\nid:{n}\ndestination:/topic/{n}.*"), ""));
+    assert_eq!(greedy.error(), "the tenant has too many different topic patterns");
+
+    let mut stomp = broker.stomp(&tenant);
+    (0..1000).for_each(|n| stomp.send(&format!("SUBSCRIBE\nid:{n}\ndestination:/topic/t"), ""));
+    stomp.send(
+        &format!(
+            "BEGIN\ntransaction:t\n\n\0{}COMMIT\ntransaction:t",
+            "SEND\ndestination:/topic/t\ntransaction:t\n\n\0".repeat(1001)
+        ),
+        "",
+    );
+    assert!(stomp.error().contains("too many recipients"));
+}

@@ -1,0 +1,4 @@
+//! The backend API over REST.
+
+mod queues;
+mod requests;

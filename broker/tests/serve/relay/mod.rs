@@ -1,0 +1,6 @@
+//! The device relay.
+
+mod admission;
+mod delivery;
+mod rest;
+mod uploads;

@@ -1,0 +1,6 @@
+//! STOMP for backends.
+
+mod frames;
+mod queues;
+mod sockjs;
+mod topics;
