@@ -2,8 +2,18 @@
 
 import { EventEmitter, once } from "node:events";
 import { clearTimeout, setTimeout } from "node:timers";
+import { setTimeout as pause } from "node:timers/promises";
 
 export const DEADLINE_MS = 15_000;
+
+/** Polls for a state that nothing announces. */
+export async function until(what, holds) {
+  const deadline = Date.now() + DEADLINE_MS;
+  while (!(await holds())) {
+    if (Date.now() > deadline) throw new Error(`timed out waiting for ${what}`);
+    await pause(20);
+  }
+}
 
 export class Arrivals {
   /** What has come and is not yet taken. */

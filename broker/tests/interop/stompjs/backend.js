@@ -3,12 +3,9 @@
 import { randomUUID } from "node:crypto";
 
 import { Client } from "@stomp/stompjs";
-import WebSocket from "ws";
 
 import { Arrivals } from "./arrivals.js";
-
-// stompjs opens `brokerURL` with the global class, as it does in a browser.
-globalThis.WebSocket = WebSocket;
+import "./websocket.js";
 
 export const bodies = (messages) => messages.map((message) => message.body);
 

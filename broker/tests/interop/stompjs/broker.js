@@ -16,8 +16,8 @@ import { Arrivals, DEADLINE_MS } from "./arrivals.js";
 const ADMIN_TOKEN = randomUUID();
 
 /** A broker that serves the tests of the calling file, and must then shut down cleanly. */
-export function brokerForFile() {
-  const broker = new Broker();
+export function brokerForFile(settings = {}) {
+  const broker = new Broker(settings);
   before(() => broker.start());
   after(async () => {
     const exit = await broker.end("SIGTERM");
@@ -32,10 +32,15 @@ class Broker {
   address = "127.0.0.1:0";
   #process;
   #exit;
+  #settings;
+
+  constructor(settings) {
+    this.#settings = Object.entries(settings).flatMap(([key, value]) => ["--set", `${key}=${value}`]);
+  }
 
   /** A later start keeps the address and the data. */
   async start() {
-    const flags = ["--data", this.data, "--listen", this.address, "--shards", "3"];
+    const flags = ["--data", this.data, "--listen", this.address, "--shards", "3", ...this.#settings];
     this.#process = spawn(process.env.INTEROP_BROKER, ["serve", ...flags], {
       env: { ...process.env, TILLWIRE_ADMIN_TOKEN: ADMIN_TOKEN },
       stdio: ["ignore", "pipe", "inherit"],
@@ -55,10 +60,10 @@ class Broker {
     return status ?? endedBy;
   }
 
-  async call(method, path, bearer, body) {
+  async call(method, path, credential, body, scheme = "Bearer") {
     const response = await fetch(`http://${this.address}${path}`, {
       method,
-      headers: { authorization: `Bearer ${bearer}`, "content-type": "application/json" },
+      headers: { authorization: `${scheme} ${credential}`, "content-type": "application/json" },
       body: JSON.stringify(body),
       signal: AbortSignal.timeout(DEADLINE_MS),
     });
@@ -68,13 +73,14 @@ class Broker {
   }
 
   /** Each test has a tenant of its own, so that all can use the same destinations. */
-  async newTenant() {
-    const name = `shop-${randomUUID()}`;
+  async newTenant(name = `shop-${randomUUID()}`) {
     const put = (path, body) => this.call("PUT", `/admin/v1/tenants/${name}${path}`, ADMIN_TOKEN, body);
+    const get = (path) => this.call("GET", `/admin/v1/tenants/${name}${path}`, ADMIN_TOKEN);
     await put("", {});
-    const { secret } = await put("/keys/backend", { role: "service" });
-    const stateOf = async ({ headers }) =>
-      (await this.call("GET", `/api/v1/messages/${headers["message-id"]}`, secret)).state;
-    return { address: this.address, name, secret, put, stateOf };
+    const secret = randomUUID();
+    await put("/keys/backend", { role: "service", secret });
+    const api = (method, path, body) => this.call(method, `/api/v1${path}`, secret, body);
+    const stateOf = async ({ headers }) => (await api("GET", `/messages/${headers["message-id"]}`)).state;
+    return { broker: this, address: this.address, name, secret, put, get, api, stateOf };
   }
 }

@@ -1,0 +1,5 @@
+// stompjs opens `brokerURL` with the global class, as it does in a browser.
+
+import WebSocket from "ws";
+
+globalThis.WebSocket = WebSocket;
