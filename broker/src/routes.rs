@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use tillwire_protocols::http::{Problem, Request, Response, Step};
-use tillwire_protocols::{Context, backend, echo, pos, relay, sockjs, stomp, terminal};
+use tillwire_protocols::{Context, backend, cashless, echo, notify, pos, relay, sockjs, stomp, terminal};
 
 use crate::admin;
 
@@ -21,6 +21,11 @@ pub fn route(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
                 .find_map(|route| route(cx, request, rest))
                 .unwrap_or_else(|| Problem::no_route().into())
         }
+        ["api", rest @ ..] => {
+            cashless::route(cx, request, rest).unwrap_or_else(|| Problem::no_route().into())
+        }
+        ["ws"] => notify::upgrade(request),
+        ["v1", rest @ ..] => notify::route(cx, request, rest),
         ["admin", "v1", rest @ ..] => admin::route(cx, request, rest),
         ["healthz" | "readyz"] if request.verb() != "GET" => Response::method_not_allowed("GET").into(),
         ["healthz" | "readyz"] => Response::bytes(200, "text/plain", b"ok\n".to_vec()).into(),

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use crate::host::Host;
+use crate::http::Request;
 use crate::model::{
     Actor, Address, Caller, Command, Fingerprint, Frame, Grant, Message, MessageId, Order, Scope, Seat,
     ShardIndex, SubscriptionNumber, Tenant, Ticket, Verdict,
@@ -76,7 +77,25 @@ impl Context<'_> {
     /// Asks for a session. Until its outcome, the caller submits nothing else.
     pub(crate) fn connect(&mut self, home: ShardIndex, seat: Option<Seat<'_>>, reply: Option<Frame<'_>>) {
         self.session.home = Some(home);
-        self.ask(home, Command::Connect { seat }, reply);
+        self.ask(home, Command::Connect { seat, quota: 0 }, reply);
+    }
+
+    /// As [`Self::connect`], for one of at most `quota` such sessions of the tenant.
+    pub(crate) fn connect_within(&mut self, home: ShardIndex, quota: usize, reply: Option<Frame<'_>>) {
+        self.session.home = Some(home);
+        self.ask(home, Command::Connect { seat: None, quota }, reply);
+    }
+
+    /// Lets the page that made `request` read the response, if the settings allow its origin.
+    pub(crate) fn allow_origin(&mut self, request: &Request<'_>) {
+        let is_allowed = |origin: &&str| {
+            self.host
+                .limits()
+                .cors_origins
+                .iter()
+                .any(|allowed| allowed == "*" || allowed.eq_ignore_ascii_case(origin))
+        };
+        self.session.origin = request.header("origin").filter(is_allowed).map(Into::into);
     }
 
     /// Gives a verdict on one message, without an outcome.

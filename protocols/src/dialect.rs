@@ -36,6 +36,9 @@ pub trait Dialect {
     /// Something in the registry has changed that may concern this client.
     fn handle_registry_change(&mut self, _cx: &mut Context<'_>) {}
 
+    /// The fetch that [`Host::fetch_keys`](crate::Host::fetch_keys) asked for has ended.
+    fn handle_keys(&mut self, _cx: &mut Context<'_>) {}
+
     fn handle_timeout(&mut self, _cx: &mut Context<'_>) {}
 
     /// Goes on with work that waited. It follows each round of outcomes and writes.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use crate::context::Context;
 use crate::http::{Request, Step};
 use crate::model::{Fingerprint, Order, Peer, Registry, ShardIndex, Signal, Tick, Timestamp};
+use crate::notify::KeySet;
 
 pub type Router = fn(&mut Context<'_>, &Request<'_>) -> Step;
 
@@ -20,6 +21,10 @@ pub trait Host {
     fn submit(&mut self, shard: ShardIndex, order: Order<'_>);
     /// Sends to another connection, on any core.
     fn signal(&mut self, to: Peer, signal: Signal);
+    /// The keys that were last fetched from `url`, and whether they are still fresh.
+    fn key_set(&self, url: &str) -> Option<(&KeySet, bool)>;
+    /// Has them fetched, and then tells this connection.
+    fn fetch_keys(&mut self, url: &str);
     /// A keyed hash of `parts`, which keeps their boundaries.
     fn fingerprint(&self, parts: &[&[u8]]) -> Fingerprint;
     /// The HMAC-SHA256 of a token's text.
@@ -73,6 +78,17 @@ pub struct Limits {
     pub pos_read_timeout: Duration,
     pub pos_call_timeout: Duration,
     pub pos_reply_timeout: Duration,
+    pub notify_token_ttl: Duration,
+    pub notify_refresh_ttl: Duration,
+    pub notify_refresh_grace: Duration,
+    pub notify_ping_interval: Duration,
+    pub notify_pong_timeout: Duration,
+    pub notify_max_connections: usize,
+    pub notify_max_subscriptions: usize,
+    pub notify_max_message_bytes: usize,
+    pub jwks_fresh: Duration,
+    pub jwks_min_interval: Duration,
+    pub cors_origins: Vec<String>,
     pub echo: bool,
 }
 

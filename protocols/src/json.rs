@@ -73,6 +73,35 @@ pub fn marked_late(object: &[u8]) -> Vec<u8> {
     [object.strip_suffix(b"}").unwrap_or(object), br#","late":true}"#].concat()
 }
 
+/// An object without the members of this name, if it had any.
+pub fn without_member(object: &[u8], name: &str) -> Option<Vec<u8>> {
+    let Members(mut members) = self::object(object).ok()?;
+    let dropped = members.extract_if(.., |(key, _)| key == name).count();
+    (dropped > 0).then(|| to_vec(&Members(members)))
+}
+
+/// Valid JSON, with each string that `is_secret` takes for one replaced by `"[withheld]"`.
+pub fn withholding(text: &[u8], is_secret: impl Fn(&str) -> bool) -> Vec<u8> {
+    let (mut out, mut rest) = (Vec::with_capacity(text.len()), text);
+    while let Some(start) = memchr::memchr(b'"', rest) {
+        let mut strings = serde_json::Deserializer::from_slice(&rest[start..]).into_iter::<String>();
+        let is_withheld = strings.next().is_some_and(|string| string.is_ok_and(|string| is_secret(&string)));
+        let mut is_escaped = false;
+        let closes = |&byte: &u8| {
+            !std::mem::replace(&mut is_escaped, false) && {
+                is_escaped = byte == b'\\';
+                byte == b'"'
+            }
+        };
+        let end = rest[start + 1..].iter().position(closes).map_or(rest.len(), |length| start + length + 2);
+        out.extend_from_slice(&rest[..if is_withheld { start } else { end }]);
+        out.extend_from_slice(if is_withheld { br#""[withheld]""# } else { b"" });
+        rest = &rest[end..];
+    }
+    out.extend_from_slice(rest);
+    out
+}
+
 /// Drops a byte order mark.
 pub fn without_mark(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)

@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 pub mod backend;
+pub mod cashless;
 mod connection;
 mod context;
 mod dialect;
@@ -14,6 +15,7 @@ pub mod http;
 pub mod json;
 mod mailbox;
 pub mod model;
+pub mod notify;
 pub mod pos;
 pub mod relay;
 mod secrets;

@@ -8,7 +8,7 @@ use compact_str::CompactString;
 use smallvec::SmallVec;
 
 use crate::model::{
-    ActorId, Fingerprint, Grant, MessageId, Outcome, Registry, Role, ShardIndex, SubscriptionNumber,
+    ActorId, Fingerprint, Grant, MessageId, Outcome, Registry, Role, ShardIndex, SubscriptionNumber, Tenant,
     TenantId, Tick, Ticket, WINDOW_BYTES,
 };
 use crate::websocket::CloseCode;
@@ -19,6 +19,8 @@ pub struct Session {
     /// The pattern of the route that is being served.
     pub(crate) call: &'static str,
     pub(crate) identity: Identity,
+    /// The origin of the page that may read the response.
+    pub(crate) origin: Option<Box<str>>,
     /// Where `Connect` went, and what it answered.
     pub(crate) home: Option<ShardIndex>,
     pub(crate) id: Option<ActorId>,
@@ -78,6 +80,7 @@ impl Session {
             protocol: "http",
             call: "",
             identity: Identity::default(),
+            origin: None,
             home: None,
             id: None,
             visited: SmallVec::new(),
@@ -170,6 +173,16 @@ impl Identity {
     /// A backend, named for its key.
     pub fn of_key(grant: Grant<'_>) -> Self {
         Self::named(grant, compact_str::format_compact!("{}:{}", grant.key.role.name(), grant.name))
+    }
+
+    /// A client whose credentials are not one of the tenant's keys.
+    pub fn of_client(tenant: &Tenant, name: &str) -> Self {
+        Self {
+            tenant: tenant.id,
+            tenant_name: tenant.name.as_str().into(),
+            principal: name.into(),
+            key: None,
+        }
     }
 
     pub fn named(grant: Grant<'_>, principal: CompactString) -> Self {

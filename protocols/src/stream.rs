@@ -132,7 +132,8 @@ impl Stream {
             }
             Notice::Recalled(subscription, id) => self.dialect.handle_recall(cx, subscription, id),
             Notice::Available(subscription, shard) => self.dialect.handle_available(cx, subscription, shard),
-            Notice::Signal(..) => {}
+            Notice::KeysFetched => self.dialect.handle_keys(cx),
+            Notice::Signal(..) | Notice::CallEnded(..) => {}
             Notice::Evicted => self
                 .end(cx, Ending::by_broker(self.dialect.eviction_code(), "replaced by a newer connection")),
         }

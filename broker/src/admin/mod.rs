@@ -1,5 +1,6 @@
 //! The admin API.
 
+mod cashless;
 mod devices;
 mod inspect;
 mod keys;
@@ -10,8 +11,12 @@ mod terminals;
 
 use serde::Deserialize;
 use tillwire_protocols::http::{Problem, Request, Response, Step};
-use tillwire_protocols::model::{Amendment, Client, Command, Frame, ShardIndex, Tenant};
+use tillwire_protocols::model::{
+    Amendment, Client, Command, Fingerprint, Frame, Outcome, Refusal, ShardIndex, Tenant,
+};
 use tillwire_protocols::{Context, Identity, Mailbox, json};
+
+use crate::keyring::new_secret;
 
 const MAX_NAME_BYTES: usize = 64;
 
@@ -68,17 +73,45 @@ fn serve(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Result<S
             "DELETE /admin/v1/tenants/{tenant}/restaurants/{id}",
             Amendment::RemoveRestaurant { id: (*id).to_owned() },
         ),
+        ("GET", ["tenants", _, "readers"]) => cashless::list_readers(cx, request),
+        ("GET", ["tenants", _, "readers", id]) => cashless::get_reader(cx, id, [None, None]),
+        ("PUT", ["tenants", _, "readers", id]) => cashless::put_reader(cx, request, id),
+        ("DELETE", ["tenants", _, "readers", id]) => remove(
+            cx,
+            "DELETE /admin/v1/tenants/{tenant}/readers/{deviceId}",
+            Amendment::SetReader { device_id: (*id).to_owned(), profile: None, based_on: None },
+        ),
+        ("GET", ["tenants", _, "cashless"]) => cashless::get_catalogue(cx),
+        ("PUT", ["tenants", _, "cashless"]) => cashless::put_catalogue(cx, request),
+        ("DELETE", ["tenants", _, "cashless"]) => remove(
+            cx,
+            "DELETE /admin/v1/tenants/{tenant}/cashless",
+            Amendment::SetCatalogue { text: Vec::new() },
+        ),
+        ("GET", ["tenants", _, "cashless", "images"]) => cashless::list_images(cx, request),
+        ("GET", ["tenants", _, "cashless", "images", id]) => cashless::get_image(cx, id),
+        ("PUT", ["tenants", _, "cashless", "images", id]) => cashless::put_image(cx, request, id),
+        ("DELETE", ["tenants", _, "cashless", "images", id]) => remove(
+            cx,
+            "DELETE /admin/v1/tenants/{tenant}/cashless/images/{id}",
+            Amendment::SetImage { id: (*id).to_owned(), bytes: Vec::new() },
+        ),
+        (_, ["tenants", _, "cashless", "images"]) => Ok(Response::method_not_allowed("GET").into()),
+        (_, ["tenants", _, "cashless"] | ["tenants", _, "cashless", "images", _]) => {
+            Ok(Response::method_not_allowed("GET, PUT, DELETE").into())
+        }
         ("GET", ["maintenance"]) => Ok(restaurants::maintenance(cx)),
         ("PUT", ["maintenance"]) => restaurants::set_maintenance(cx, request),
         (_, ["maintenance"]) => Ok(Response::method_not_allowed("GET, PUT").into()),
         (
             _,
             ["state" | "connections" | "tenants"]
-            | ["tenants", _, "keys" | "devices" | "terminals" | "restaurants"],
+            | ["tenants", _, "keys" | "devices" | "terminals" | "restaurants" | "readers"],
         ) => Ok(Response::method_not_allowed("GET").into()),
-        (_, ["tenants", _] | ["tenants", _, "keys" | "devices" | "terminals" | "restaurants", _]) => {
-            Ok(Response::method_not_allowed("GET, PUT, DELETE").into())
-        }
+        (
+            _,
+            ["tenants", _] | ["tenants", _, "keys" | "devices" | "terminals" | "restaurants" | "readers", _],
+        ) => Ok(Response::method_not_allowed("GET, PUT, DELETE").into()),
         _ => Err(Problem::no_route()),
     }
 }
@@ -104,6 +137,40 @@ fn put(
     cx.serve("admin", call);
     cx.ask(ShardIndex::REGISTRY, Command::Amend(Box::new(amendment)), Some(Frame::new("200", "OK")));
     Step::then(Response::problem, |cx, outcome| view(cx, outcome.count() > 0).unwrap_or_else(Step::from))
+}
+
+/// A secret that is given, kept or made: its text if it is new, and its fingerprint.
+fn secret(
+    cx: &mut Context<'_>,
+    given: Option<&String>,
+    old: Option<Fingerprint>,
+) -> (Option<String>, Fingerprint) {
+    if let (None, Some(old)) = (given, old) {
+        return (None, old);
+    }
+    let text = given.cloned().unwrap_or_else(|| new_secret(|bytes| cx.host.random(bytes)));
+    let fingerprint = cx.secret_fingerprint(&text);
+    (Some(text), fingerprint)
+}
+
+/// As [`put`], for an amendment that `plan` works out from this core's registry, where what is sealed can
+/// be read. If another change gets in first, it is worked out again.
+fn put_based<Plan, View>(cx: &mut Context<'_>, call: &'static str, plan: Plan) -> Result<Step, Problem>
+where
+    Plan: Fn(&mut Context<'_>) -> Result<(Amendment, View), Problem> + 'static,
+    View: FnOnce(&mut Context<'_>) -> Result<Step, Problem> + 'static,
+{
+    let (amendment, view) = plan(cx)?;
+    cx.serve("admin", call);
+    cx.ask(ShardIndex::REGISTRY, Command::Amend(Box::new(amendment)), Some(Frame::new("200", "OK")));
+    Ok(Step::after(move |cx, outcomes| {
+        let next = match outcomes.first().and_then(Outcome::refusal) {
+            Some(Refusal::Outdated) => put_based(cx, call, plan),
+            Some(refusal) => Err(refusal.into()),
+            None => view(cx),
+        };
+        next.unwrap_or_else(Step::from)
+    }))
 }
 
 fn remove(cx: &mut Context<'_>, call: &'static str, amendment: Amendment) -> Result<Step, Problem> {

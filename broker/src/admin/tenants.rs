@@ -1,10 +1,10 @@
 //! Tenants and their licences.
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use serde_json::value::RawValue;
 use tillwire_protocols::http::{Problem, Request, Response, Step};
 use tillwire_protocols::model::{Amendment, License, Tenant, TenantProfile};
+use tillwire_protocols::notify::{KeySet, TokenRules};
 use tillwire_protocols::{Context, json};
 
 use super::page::Page;
@@ -19,27 +19,13 @@ struct Put<'a> {
     /// What `GET` answers can be sent back.
     name: Option<String>,
     jwt_secret: Option<String>,
-    jwks: Option<Value>,
+    jwks: Option<Box<RawValue>>,
     jwks_url: Option<String>,
     issuer: Option<String>,
     audience: Option<String>,
     presence: Option<bool>,
     #[serde(borrow)]
     license: Option<&'a RawValue>,
-}
-
-/// What a tenant's tokens are checked against, beside its secret.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct TokenRules {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    jwks: Option<Value>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    jwks_url: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    issuer: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    audience: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -87,7 +73,7 @@ pub fn put(cx: &mut Context<'_>, request: &Request<'_>, name: &str) -> Result<St
         "`jwtSecret` has 1 to 1024 bytes",
     )?;
     require(
-        jwks.as_ref().is_none_or(|set| set.get("keys").is_some_and(Value::is_array)),
+        jwks.as_ref().is_none_or(|set| KeySet::parse(set.get().as_bytes()).is_some()),
         "`jwks` is an object with an array `keys`",
     )?;
     let is_web = |url: &String| {
@@ -137,13 +123,11 @@ impl Terms {
 }
 
 fn view<'a>(cx: &Context<'_>, tenant: &'a Tenant) -> View<'a> {
-    let rules =
-        cx.host.unseal(&tenant.profile.sealed_token_rules).and_then(|rules| json::object(&rules).ok());
     let license = tenant.profile.license.clone();
     View {
         name: &tenant.name,
         jwt_secret: None,
-        rules: rules.unwrap_or_default(),
+        rules: TokenRules::of(cx, tenant),
         presence: tenant.profile.presence,
         license: license.map(|it| Terms {
             status: Some(it.status),

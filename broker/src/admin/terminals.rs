@@ -3,15 +3,12 @@
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 use tillwire_protocols::http::{Problem, Request, Response, Step};
-use tillwire_protocols::model::{
-    Amendment, Client, Command, Frame, Outcome, Refusal, ShardIndex, TerminalProfile,
-};
+use tillwire_protocols::model::{Amendment, Client, TerminalProfile};
 use tillwire_protocols::terminal::{ConfigId, branch_id, config};
 use tillwire_protocols::{Context, json};
 
 use super::page::Page;
-use super::{body, check_name, check_secret, is_label, require, tenant, with_presence};
-use crate::keyring::new_secret;
+use super::{body, check_name, check_secret, is_label, put_based, require, secret, tenant, with_presence};
 
 const MAX_CONFIG_BYTES: usize = 256 * 1024;
 
@@ -89,28 +86,27 @@ pub fn put(cx: &mut Context<'_>, request: &Request<'_>, config_id: &str) -> Resu
     check_secret("clientSecret", put.client_secret.as_ref())?;
     check_secret("accessId", put.access_id.as_ref().and_then(Option::as_ref))?;
     let is_config = |config: &RawValue| {
-        config.get().len() <= MAX_CONFIG_BYTES && json::inner::<json::Members<'_>>(config).is_ok()
+        config.get().len() <= MAX_CONFIG_BYTES && config::is_usable(config.get().as_bytes())
     };
-    require(put.config.as_deref().is_none_or(is_config), "`config` is an object of at most 256 KiB")?;
-    cx.serve("admin", "PUT /admin/v1/tenants/{tenant}/terminals/{configId}");
-    amend(cx, config_id.to_owned(), put)
+    require(
+        put.config.as_deref().is_none_or(is_config),
+        "`config` is an object of at most 256 KiB, with up to 5,000 dotted keys of up to 256 bytes",
+    )?;
+    let config_id = config_id.to_owned();
+    put_based(cx, "PUT /admin/v1/tenants/{tenant}/terminals/{configId}", move |cx| {
+        let ((amendment, secret), config_id) = (plan(cx, &config_id, &put)?, config_id.clone());
+        Ok((amendment, move |cx: &mut Context<'_>| get(cx, &config_id, secret)))
+    })
 }
 
-/// What is kept and what has changed is worked out here, where the sealed configuration can be read. If
-/// another change gets in first, it is worked out again.
-fn amend(cx: &mut Context<'_>, config_id: String, put: Put) -> Result<Step, Problem> {
-    let existing = tenant(cx)?.terminals.get(&config_id).cloned();
+/// Works out what is kept and what has changed. Gives the client secret too, if that is new.
+fn plan(cx: &mut Context<'_>, config_id: &str, put: &Put) -> Result<(Amendment, Option<String>), Problem> {
+    let existing = tenant(cx)?.terminals.get(config_id).cloned();
     let old = existing.as_ref().map(|terminal| &terminal.profile);
     let old_config = old.and_then(|old| cx.host.unseal(&old.sealed_config));
     let new_config =
         put.config.as_ref().map(|config| config.get().as_bytes()).or(old_config.as_deref()).unwrap_or(b"{}");
-    let (secret, client_secret) = match (put.client_secret.clone(), old) {
-        (None, Some(old)) => (None, old.client_secret),
-        (given, _) => {
-            let secret = given.unwrap_or_else(|| new_secret(|bytes| cx.host.random(bytes)));
-            (Some(secret.clone()), cx.secret_fingerprint(&secret))
-        }
-    };
+    let (secret, client_secret) = secret(cx, put.client_secret.as_ref(), old.map(|old| old.client_secret));
     let profile = TerminalProfile {
         terminal_id: json::scalar(&put.terminal_id).unwrap_or_default().into_owned(),
         branch_id: put.branch_id.as_ref().map_or("", |id| id.get()).to_owned(),
@@ -130,16 +126,7 @@ fn amend(cx: &mut Context<'_>, config_id: String, put: Put) -> Result<Step, Prob
     let changed_keys =
         old_config.as_ref().map(|old| config::changed_keys(old, new_config)).unwrap_or_default();
     let based_on = existing.as_ref().map(|terminal| terminal.version);
-    let amendment = Amendment::PutTerminal { config_id: config_id.clone(), profile, changed_keys, based_on };
-    cx.ask(ShardIndex::REGISTRY, Command::Amend(Box::new(amendment)), Some(Frame::new("200", "OK")));
-    Ok(Step::after(move |cx, outcomes| {
-        let next = match outcomes.first().and_then(Outcome::refusal) {
-            Some(Refusal::Outdated) => amend(cx, config_id, put),
-            Some(refusal) => Err(refusal.into()),
-            None => get(cx, &config_id, secret),
-        };
-        next.unwrap_or_else(Step::from)
-    }))
+    Ok((Amendment::PutTerminal { config_id: config_id.to_owned(), profile, changed_keys, based_on }, secret))
 }
 
 fn view<'a>(cx: &'a Context<'_>, config_id: &'a str, online: bool) -> Option<View<'a>> {

@@ -79,7 +79,7 @@ impl Narrator {
             line.detail("remote", who.remote);
         } else if actor != ActorId::BROKER {
             line.add_actor(actor, &*archive.who(actor)?);
-        } else if !matches!(event, Event::Rejected(_) | Event::FannedOut(_)) {
+        } else if !matches!(event, Event::Rejected(_) | Event::FannedOut(_) | Event::CallbackSent(_)) {
             line.direction = None;
         }
         let subject = match event {
@@ -87,6 +87,8 @@ impl Narrator {
             Event::Named(event) => Some(event.message),
             Event::CallOpened(event) => Some(event.message),
             Event::CallForgotten(event) => Some(event.message),
+            Event::CallReplied(event) => Some(event.message),
+            Event::Notified(event) => Some(event.message),
             _ => event.message(),
         };
         if let Some(id) = subject.map(|message| MessageId::new(self.shard, message)) {
@@ -243,6 +245,54 @@ impl Narrator {
             Event::MaintenanceSet(it) => {
                 line.detail("on", it.on);
                 ("maintenance", None, it.actor)
+            }
+            Event::CallReplied(it) => {
+                line.detail("reply", MessageId::new(self.shard, it.reply).to_string());
+                ("call_replied", None, 0)
+            }
+            Event::Reissued(_) => ("requeued", None, 0),
+            Event::Notified(_) => ("kept_for_replay", None, 0),
+            Event::Rotated(it) => {
+                line.detail("generation", it.generation);
+                ("token_rotated", IN, it.actor)
+            }
+            Event::LedgerChanged(it) => {
+                (line.tenant, line.protocol) = (Some(it.tenant_name.to_owned()), "cashless".to_owned());
+                line.detail("ledger", serde_json::from_slice::<Value>(it.change).unwrap_or_default());
+                ("ledger", IN, it.actor)
+            }
+            Event::CallbackSent(it) => {
+                (line.tenant, line.protocol) = (Some(it.tenant_name.to_owned()), "cashless".to_owned());
+                line.detail("callback", MessageId::new(self.shard, position.0).to_string());
+                line.detail("urls", it.urls.lines().collect::<Value>());
+                ("callback", OUT, 0)
+            }
+            Event::CallbackEnded(it) => {
+                (line.tenant, line.protocol) = (Some(it.tenant_name.to_owned()), "cashless".to_owned());
+                line.texts([
+                    ("callback", &MessageId::new(self.shard, it.callback).to_string()),
+                    ("url", it.url),
+                    ("error", it.error),
+                ]);
+                line.details.extend((it.status != 0).then(|| ("status", it.status.into())));
+                ("callback_ended", None, 0)
+            }
+            Event::ReaderPut(it) => {
+                line.detail("deviceId", it.device_id);
+                line.details.extend([("mayAccredit", it.may_accredit.into()), ("active", it.active.into())]);
+                ("reader_put", None, it.actor)
+            }
+            Event::ReaderRemoved(it) => {
+                line.detail("deviceId", it.device_id);
+                ("reader_removed", None, it.actor)
+            }
+            Event::CatalogueSet(it) => {
+                line.body = (!it.text.is_empty()).then(|| it.text.to_vec());
+                (if it.text.is_empty() { "catalogue_removed" } else { "catalogue_put" }, None, it.actor)
+            }
+            Event::ImageSet(it) => {
+                line.detail("image", it.id);
+                (if it.bytes.is_empty() { "image_removed" } else { "image_put" }, None, it.actor)
             }
             Event::TenantRemoved(it) => ("tenant_removed", None, it.actor),
             Event::KeyPut(it) => {

@@ -3,11 +3,13 @@
 use rand::RngCore;
 use rand::rngs::StdRng;
 use tillwire_protocols::model::{Fingerprint, Order, Peer, Registry, ShardIndex, Signal, Tick, Timestamp};
+use tillwire_protocols::notify::KeySet;
 use tillwire_protocols::{Host, Limits, Router};
 
+use super::key_sets::KeySets;
 use super::{Driver, Mail, Now, Outfit};
 use crate::keyring::Keyring;
-use crate::shard::{ConnectionId, CoreIndex, Effect, Shard};
+use crate::shard::{ConnectionId, CoreIndex, Effect, Errand, Shard};
 
 /// A core reads no socket while its orders of this weight are not yet durable. That bounds every queue
 /// between cores, and every shard's unwritten batches.
@@ -25,6 +27,8 @@ pub(super) struct Hub {
     /// What waits to be posted, by core.
     pub effects: Vec<Vec<Effect>>,
     parcels: Vec<Vec<u8>>,
+    errands: Vec<Errand>,
+    key_sets: KeySets,
     pub shard_count: u16,
     pub keyring: Keyring,
     limits: Limits,
@@ -44,6 +48,8 @@ impl Hub {
             weight_in_flight: 0,
             effects: (0..core_count).map(|_| Vec::new()).collect(),
             parcels: vec![Vec::new(); core_count.into()],
+            errands: Vec::new(),
+            key_sets: KeySets::default(),
             shard_count,
             keyring,
             limits,
@@ -72,6 +78,13 @@ impl Hub {
         }
     }
 
+    /// Gives the connections that have waited for these keys.
+    pub fn handle_keys(&mut self, url: &str, keys: Option<KeySet>) -> Vec<ConnectionId> {
+        let (told, next) = self.key_sets.handle_fetched(url, keys, self.now.tick, &self.limits);
+        self.errands.extend(next);
+        told
+    }
+
     /// Posts what has gathered for other cores, and starts each idle shard's next write.
     pub fn send_off(&mut self, driver: &mut impl Driver) {
         for (core, (parcel, effects)) in
@@ -84,6 +97,7 @@ impl Hub {
                 driver.post(core, Mail::Effects(std::mem::take(effects)));
             }
         }
+        self.errands.drain(..).for_each(|errand| driver.call_out(errand));
         self.shards.iter_mut().filter_map(Shard::poll_write).for_each(|write| driver.append(write));
     }
 }
@@ -131,6 +145,14 @@ impl Host for Hub {
             Peer::Session(key) => u16::from_le_bytes([key.0[0], key.0[1]]) % self.core_count,
         };
         self.effects[usize::from(core)].push(Effect::Signal(Box::new((to, self.current, signal))));
+    }
+
+    fn key_set(&self, url: &str) -> Option<(&KeySet, bool)> {
+        self.key_sets.get(url, self.now.tick, &self.limits)
+    }
+
+    fn fetch_keys(&mut self, url: &str) {
+        self.errands.extend(self.key_sets.wait(url, self.current, self.now.tick, &self.limits));
     }
 
     fn sign(&self, text: &[u8]) -> Fingerprint {

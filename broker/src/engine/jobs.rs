@@ -2,10 +2,11 @@
 
 use bytes::Bytes;
 use tillwire_protocols::json;
-use tillwire_protocols::model::{CallView, Outcome, Refusal};
+use tillwire_protocols::model::{CallView, ConnectionId, MessageId, Outcome, Refusal, SubscriptionNumber};
 use tillwire_storage::Position;
 
 use super::Mail;
+use crate::history::notifications::{self, Page};
 use crate::history::{self, Archive, ReadError};
 use crate::shard::{CoreIndex, Delivery, Effect, Job, RecordRef, Wanted, payload};
 
@@ -21,19 +22,31 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
             let fetched = positions.zip(read(archive, records)?).collect();
             return Ok((CoreIndex(shard.0 % core_count), Mail::Fetched(*shard, *queue, fetched)));
         }
-        Job::Peek { asker, subscription, records } => {
-            let deliver = |(&Wanted { id, attempts, dead, .. }, bytes)| {
-                Effect::Deliver(
-                    asker.0,
-                    *subscription,
-                    Delivery { id, attempts, dead, is_pushed: false, record: RecordRef::Stored(bytes) },
-                )
+        Job::Peek { asker, subscription, records } | Job::Replay { asker, subscription, records } => {
+            let deliveries = |found| {
+                records
+                    .iter()
+                    .zip(found)
+                    .map(|(wanted, bytes)| deliver((asker.0, *subscription), wanted, bytes))
+                    .collect()
             };
-            (
-                *asker,
-                read(archive, records)
-                    .map(|found| (records.iter().zip(found).map(deliver).collect(), Outcome::Done)),
-            )
+            (*asker, read(archive, records).map(|found: Vec<Bytes>| (deliveries(found), Outcome::Count(1))))
+        }
+        Job::History { asker, shard, tenant, query, ranges, has_more } => {
+            let finish = |Page { records, is_full }| {
+                let rest =
+                    ranges.last().filter(|_| *has_more).map(|range| MessageId::new(*shard, range.end.0));
+                let next = records.last().filter(|_| is_full).map(|(id, _)| *id).or(rest);
+                let item = |(id, bytes)| {
+                    deliver(
+                        (asker.0, SubscriptionNumber::default()),
+                        &Wanted { id, size: 0, attempts: 0, dead: None },
+                        bytes,
+                    )
+                };
+                (records.into_iter().map(item).collect(), Outcome::Count(next.map_or(0, |id| id.0)))
+            };
+            (*asker, notifications::list(archive.log(), (*shard, *tenant), query, ranges).map(finish))
         }
         Job::Answer { asker, view, answer } => {
             let complete = |found: Vec<Bytes>| CallView { answer: payload(&found[0]), ..(**view).clone() };
@@ -58,6 +71,18 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
     });
     effects.push(Effect::Done(connection, ticket, outcome));
     Ok((connection.core, Mail::Effects(effects)))
+}
+
+fn deliver(
+    (to, subscription): (ConnectionId, SubscriptionNumber),
+    &Wanted { id, attempts, dead, .. }: &Wanted,
+    bytes: Bytes,
+) -> Effect {
+    Effect::Deliver(
+        to,
+        subscription,
+        Delivery { id, attempts, dead, is_pushed: false, record: RecordRef::Stored(bytes) },
+    )
 }
 
 fn read(archive: &mut Archive, records: &[Wanted]) -> Result<Vec<Bytes>, ReadError> {

@@ -4,6 +4,7 @@
 mod effects;
 mod hub;
 mod jobs;
+mod key_sets;
 mod sockets;
 mod tunnels;
 
@@ -14,14 +15,15 @@ use std::time::Duration;
 use bytes::Bytes;
 pub use jobs::perform;
 use rand::rngs::StdRng;
-use tillwire_protocols::model::{Registry, ShardIndex, Tick, Timestamp};
+use tillwire_protocols::model::{Notice, Registry, ShardIndex, Tick, Timestamp};
+use tillwire_protocols::notify::KeySet;
 use tillwire_protocols::{Connection, Limits};
 use tillwire_storage::{Position, Write};
 
 use self::hub::Hub;
 use self::sockets::Sockets;
 use crate::keyring::Keyring;
-use crate::shard::{CoreIndex, Effect, Job, Shard};
+use crate::shard::{CallbackId, CoreIndex, Effect, Errand, Job, Shard};
 use crate::state::QueueNumber;
 
 /// The seam between a core and the operating system. No call blocks.
@@ -38,6 +40,8 @@ pub trait Driver {
     fn append(&mut self, write: Write);
     /// Has [`perform`] run on a thread that may block, and posts its result.
     fn read_log(&mut self, job: Job);
+    /// Makes an HTTP request off the core, and posts its result.
+    fn call_out(&mut self, errand: Errand);
     /// Mail from one core to another arrives in order.
     fn post(&mut self, to: CoreIndex, mail: Mail);
 }
@@ -48,6 +52,9 @@ pub enum Mail {
     Orders(Vec<u8>),
     Effects(Vec<Effect>),
     Fetched(ShardIndex, QueueNumber, Vec<(Position, Bytes)>),
+    /// A listener's URL, and its status or why there is none.
+    CalledBack(CallbackId, String, Result<u16, String>),
+    Keys(String, Option<KeySet>),
     DiskLow(bool),
     ShutDown,
     /// The sender has no connection left, and sends no more orders.
@@ -145,6 +152,17 @@ impl Core {
             }
             Mail::Fetched(shard, queue, records) => {
                 self.hub.shard(shard).handle_fetched(queue, records, wall)
+            }
+            Mail::CalledBack(id, url, result) => self.hub.shard(id.shard).handle_callback_result(
+                &id,
+                &url,
+                result.as_ref().copied().map_err(String::as_str),
+                wall,
+            ),
+            Mail::Keys(url, keys) => {
+                for connection in self.hub.handle_keys(&url, keys) {
+                    self.sockets.notify(&mut self.hub, connection, Notice::KeysFetched);
+                }
             }
             Mail::DiskLow(is_low) => self.hub.shards.iter_mut().for_each(|shard| shard.set_disk_low(is_low)),
             Mail::ShutDown if self.is_serving() => {

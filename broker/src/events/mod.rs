@@ -175,6 +175,8 @@ events! {
         tenant: u32,
         deadline: u64,
         key: [u8; 16],
+        /// A hash of what it asks, for a call with `reply_to`.
+        content: [u8; 16],
         resends: bool,
         #[rkyv(with = Boxed)] tenant_name: &'a str,
         #[rkyv(with = Boxed)] address: &'a str,
@@ -202,6 +204,59 @@ events! {
     /// This shard has the messages that the registry's records up to this position owe it.
     28 Paid {
         through: u64,
+    }
+    /// The message `reply` brings this call's outcome to its caller.
+    29 CallReplied {
+        message: u64,
+        reply: u64,
+        size: u32,
+    }
+    /// A call's reply that was settled goes into its mailbox again, because the call was repeated.
+    30 Reissued {
+        message: u64,
+        queue: u32,
+        size: u32,
+        expires_at: u64,
+    }
+    /// The message before this enters its channel's replay window, which holds `limit` of them.
+    31 Notified<'a> {
+        message: u64,
+        tenant: u32,
+        size: u32,
+        limit: u32,
+        until: u64,
+        #[rkyv(with = Boxed)] address: &'a str,
+        /// The one user that it is for, or empty.
+        #[rkyv(with = Boxed)] user: &'a str,
+    }
+    /// A refresh token was used, and `generation` is now its family's newest.
+    32 Rotated {
+        actor: u64,
+        family: [u8; 16],
+        generation: u32,
+        until: u64,
+        keep_until: u64,
+    }
+    /// The payload, if there is one, is the request that caused it.
+    33 LedgerChanged<'a> {
+        tenant: u32,
+        actor: u64,
+        #[rkyv(with = Boxed)] tenant_name: &'a str,
+        /// A `cashless::ledger::Change`, as JSON.
+        #[rkyv(with = Boxed)] change: &'a [u8],
+    }
+    /// The payload is posted to each URL, one to a line.
+    34 CallbackSent<'a> {
+        #[rkyv(with = Boxed)] tenant_name: &'a str,
+        #[rkyv(with = Boxed)] urls: &'a str,
+    }
+    35 CallbackEnded<'a> {
+        callback: u64,
+        /// Zero if there was no answer.
+        status: u32,
+        #[rkyv(with = Boxed)] tenant_name: &'a str,
+        #[rkyv(with = Boxed)] url: &'a str,
+        #[rkyv(with = Boxed)] error: &'a str,
     }
     40 TenantPut<'a> {
         tenant: u32,
@@ -290,6 +345,36 @@ events! {
         actor: u64,
         on: bool,
     }
+    52 ReaderPut<'a> {
+        tenant: u32,
+        actor: u64,
+        may_accredit: bool,
+        active: bool,
+        password: [u8; 32],
+        reader_key: [u8; 32],
+        #[rkyv(with = Boxed)] device_id: &'a str,
+        #[rkyv(with = Boxed)] username: &'a str,
+        #[rkyv(with = Boxed)] site_name: &'a str,
+        #[rkyv(with = Boxed)] unit_name: &'a str,
+    }
+    53 ReaderRemoved<'a> {
+        tenant: u32,
+        actor: u64,
+        #[rkyv(with = Boxed)] device_id: &'a str,
+    }
+    /// An empty text removes it.
+    54 CatalogueSet<'a> {
+        tenant: u32,
+        actor: u64,
+        #[rkyv(with = Boxed)] text: &'a [u8],
+    }
+    /// Empty bytes remove it.
+    55 ImageSet<'a> {
+        tenant: u32,
+        actor: u64,
+        #[rkyv(with = Boxed)] id: &'a str,
+        #[rkyv(with = Boxed)] bytes: &'a [u8],
+    }
 }
 
 codes! {
@@ -325,6 +410,7 @@ impl Event<'_> {
             | Self::Requeued(Requeued { message, .. })
             | Self::CallEnded(CallEnded { message, .. })
             | Self::Withheld(Withheld { message, .. })
+            | Self::Reissued(Reissued { message, .. })
             | Self::FannedOut(FannedOut { message, .. }) => Some(message),
             _ => None,
         }

@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use hashbrown::HashMap;
+use tillwire_protocols::model::{TenantId, Timestamp};
 use tillwire_storage::Position;
 
 const STRETCH_BYTES: u64 = 512 * 1024;
@@ -12,6 +14,8 @@ const STRETCH_BYTES: u64 = 512 * 1024;
 #[derive(Default)]
 pub struct Index {
     stretches: Vec<Stretch>,
+    /// The stretches that have a tenant's notifications, each with the time of its latest.
+    notifications: HashMap<TenantId, Vec<(u32, Timestamp)>>,
 }
 
 struct Stretch {
@@ -39,14 +43,37 @@ impl Index {
     /// The ranges to read for a message's story, in a log whose records end at `end`.
     pub fn ranges(&self, message: Position, end: Position) -> Vec<Range<Position>> {
         let mentions = self.stretch_of(message).map_or(&[][..], |index| &self.stretches[index].mentioned_in);
-        let range = |index: usize| {
-            self.stretches[index].start..self.stretches.get(index + 1).map_or(end, |next| next.start)
-        };
         mentions
             .iter()
             .filter(|(_, filter)| filter & bit(message) != 0)
-            .map(|&(index, _)| range(index as usize))
+            .map(|&(index, _)| self.range(index, end))
             .collect()
+    }
+
+    /// The batch that was begun last has a notification of this tenant.
+    pub fn note_notification(&mut self, tenant: TenantId, at: Timestamp) {
+        let (current, stretches) =
+            (self.stretches.len() as u32 - 1, self.notifications.entry(tenant).or_default());
+        match &mut stretches[..] {
+            [.., (stretch, latest)] if *stretch == current => *latest = at.max(*latest),
+            _ => stretches.push((current, at)),
+        }
+    }
+
+    /// The ranges to read for a tenant's notifications from `since` on.
+    pub fn of_tenant(
+        &self,
+        tenant: TenantId,
+        since: Timestamp,
+        end: Position,
+    ) -> impl Iterator<Item = Range<Position>> {
+        let stretches = self.notifications.get(&tenant).into_iter().flatten();
+        stretches.filter(move |(_, latest)| *latest >= since).map(move |&(index, _)| self.range(index, end))
+    }
+
+    fn range(&self, index: u32, end: Position) -> Range<Position> {
+        self.stretches[index as usize].start
+            ..self.stretches.get(index as usize + 1).map_or(end, |next| next.start)
     }
 
     fn stretch_of(&self, message: Position) -> Option<usize> {

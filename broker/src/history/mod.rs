@@ -2,6 +2,7 @@
 
 mod archive;
 mod index;
+pub mod notifications;
 mod story;
 
 pub use archive::{Archive, ReadError, Who, view};

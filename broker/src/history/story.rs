@@ -135,6 +135,10 @@ impl Story {
                     ),
                 )
             }
+            Event::Reissued(event) => {
+                self.queue = event.queue;
+                (ActorId::BROKER.0, Step::named("requeued"))
+            }
             Event::Requeued(event) => {
                 (self.queue, self.is_dead, self.expires_at) = (event.queue, false, None);
                 (event.actor, Step::named("requeued"))
@@ -142,7 +146,7 @@ impl Story {
             _ => return Ok(()),
         };
         let is_buried = matches!(event, Event::Buried(_));
-        let is_back = matches!(event, Event::Returned(_) | Event::Requeued(_));
+        let is_back = matches!(event, Event::Returned(_) | Event::Requeued(_) | Event::Reissued(_));
         self.waits_in = (is_buried || is_back).then_some(self.queue);
         if !self.is_dead {
             self.state = if is_back { "queued" } else { step.event };

@@ -100,7 +100,7 @@ impl Admission {
 
 fn bind_all(address: SocketAddr, count: usize) -> io::Result<(SocketAddr, Vec<TcpListener>)> {
     // With SO_REUSEPORT alone, a second broker would silently take half of the first one's clients.
-    let address = TcpListener::bind(address)?.local_addr()?;
+    let address = probe(address)?;
     let bind = |_| {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
         socket.set_reuse_address(true)?;
@@ -116,6 +116,19 @@ fn bind_all(address: SocketAddr, count: usize) -> io::Result<(SocketAddr, Vec<Tc
         Ok(socket.into())
     };
     Ok((address, (0..count).map(bind).collect::<io::Result<_>>()?))
+}
+
+/// The kernel frees the sockets of a killed broker's io_uring only after the process is gone.
+fn probe(address: SocketAddr) -> io::Result<SocketAddr> {
+    for _ in 0..100 {
+        match TcpListener::bind(address) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                std::thread::sleep(Duration::from_millis(20))
+            }
+            bound => return bound?.local_addr(),
+        }
+    }
+    TcpListener::bind(address)?.local_addr()
 }
 
 /// Answers one waiting client: the broker is alive, and not ready.

@@ -2,6 +2,7 @@
 
 mod listeners;
 mod machine;
+mod outbound;
 mod post;
 mod readers;
 mod uring;
@@ -20,6 +21,7 @@ use tillwire_storage::{DirectoryLock, Disk, OsDisk};
 
 use self::listeners::{Admission, Listeners};
 pub use self::machine::wall_clock;
+pub use self::outbound::AddressPolicy;
 use self::post::PostOffice;
 use self::readers::Readers;
 use crate::engine::{Mail, Outfit};
@@ -57,6 +59,7 @@ pub fn serve(
     match settings.runtime {
         None | Some(Runtime::IoUring) => uring::probe()?,
     }
+    let client = outbound::Client::new(settings)?;
     OsDisk
         .create_directory(&settings.data)
         .with_context(|| format!("cannot make {}", settings.data.display()))?;
@@ -81,6 +84,7 @@ pub fn serve(
     let (post, mailboxes) = PostOffice::new(cpus.len())?;
     let readers = Readers::start(&log, &post, &reporter)?;
     let admission = Admission::new(settings.max_connections, descriptors, cpus.len(), log.shard_count())?;
+    let errands = outbound::start(client, &post, &admission, &reporter)?;
     let mut shares: Vec<Vec<Shard>> = cpus.iter().map(|_| Vec::new()).collect();
     shards.into_iter().for_each(|shard| shares[usize::from(shard.index().0) % cpus.len()].push(shard));
 
@@ -105,6 +109,7 @@ pub fn serve(
             listeners,
             post,
             readers,
+            errands: errands.clone(),
             admission,
             log,
             segment_bytes: settings.segment_bytes,

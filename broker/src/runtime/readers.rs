@@ -44,7 +44,12 @@ impl Readers {
 impl ReaderLine {
     /// A reader that has stopped has reported why, and the process is ending.
     pub fn send(&self, job: Job) {
-        let _ = if matches!(job, Job::Fetch { .. }) { &self.backlog } else { &self.history }.send(job);
+        let _ = if matches!(job, Job::Fetch { .. } | Job::Replay { .. } | Job::Answer { .. }) {
+            &self.backlog
+        } else {
+            &self.history
+        }
+        .send(job);
     }
 }
 

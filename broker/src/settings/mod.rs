@@ -11,6 +11,7 @@ use std::time::Duration;
 pub use table::{ENTRIES, Entry};
 use tillwire_protocols::Limits;
 
+use crate::runtime::AddressPolicy;
 use crate::shard::Policy;
 
 #[derive(Clone)]
@@ -27,6 +28,9 @@ pub struct Settings {
     pub block_bytes: Option<usize>,
     pub cache_bytes: usize,
     pub reserve_bytes: u64,
+    pub outbound_policy: AddressPolicy,
+    pub outbound_timeout: Duration,
+    pub outbound_ca_file: Option<PathBuf>,
     /// Only the environment gives it, since a command line is public.
     pub admin_token: Option<String>,
     pub limits: Limits,
@@ -61,6 +65,9 @@ impl Default for Settings {
             block_bytes: None,
             cache_bytes: 0,
             reserve_bytes: 0,
+            outbound_policy: AddressPolicy::default(),
+            outbound_timeout: Duration::ZERO,
+            outbound_ca_file: None,
             admin_token: None,
             limits: Limits::default(),
             policy: Policy::default(),
@@ -74,7 +81,9 @@ impl Default for Settings {
 
 impl Settings {
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), SettingError> {
-        let entry = ENTRIES.iter().find(|entry| entry.key == key);
+        let entry = ENTRIES
+            .iter()
+            .find(|entry| entry.key == key || (entry.is_vendors() && entry.key.eq_ignore_ascii_case(key)));
         let entry =
             entry.ok_or_else(|| SettingError::Unknown { key: key.to_owned(), nearest: nearest(key) })?;
         (entry.set)(self, value).map_err(|expected| SettingError::Wrong {
@@ -92,7 +101,7 @@ fn nearest(text: &str) -> &'static str {
     let last = |key: &'_ str| key.rsplit('.').next().unwrap_or_default().to_owned();
     let likeness = |key: &str| {
         let of_last = strsim::normalized_damerau_levenshtein(&last(key), &last(&text));
-        strsim::normalized_damerau_levenshtein(key, &text).max(0.9 * of_last)
+        strsim::normalized_damerau_levenshtein(&key.to_lowercase(), &text).max(0.9 * of_last)
     };
     let scored = ENTRIES.iter().map(|entry| (entry.key, likeness(entry.key)));
     scored.rev().max_by(|left, right| left.1.total_cmp(&right.1)).expect("there are settings").0

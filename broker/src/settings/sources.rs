@@ -40,6 +40,9 @@ impl Settings {
                 Value::Table(inner) if ENTRIES.iter().all(|entry| entry.key != key) => {
                     self.read_table(&format!("{key}."), inner)?
                 }
+                Value::Array(items) if key == "cors.origins" && items.iter().all(Value::is_str) => {
+                    self.set(&key, &items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(","))?;
+                }
                 Value::String(text) => self.set(&key, text)?,
                 Value::Integer(_) | Value::Float(_) | Value::Boolean(_) if key != "data" => {
                     self.set(&key, &value.to_string())?
@@ -91,11 +94,15 @@ impl Entry {
         format!("{PREFIX}{}", self.key.to_uppercase().replace(['.', '-'], "_"))
     }
 
+    pub(super) fn is_vendors(&self) -> bool {
+        ["ws", "WS_", "NOTIFY_WS_"].iter().any(|start| self.key.starts_with(start))
+    }
+
     /// The names from the vendors' documents work without the prefix too.
     fn has_variable(&self, name: &str) -> bool {
         let is_bare =
             || name.eq_ignore_ascii_case(self.key) || self.variable().strip_prefix(PREFIX) == Some(name);
-        name == self.variable() || (self.key.starts_with("ws") && is_bare())
+        name == self.variable() || (self.is_vendors() && is_bare())
     }
 }
 

@@ -2,7 +2,8 @@
 
 use super::Settings;
 use super::values::{
-    address, block_size, destination, or_word, path, seconds, seconds_or_zero, switch, whole, whole_seconds,
+    address, block_size, destination, or_word, origins, path, seconds, seconds_or_zero, switch, whole,
+    whole_seconds,
 };
 
 pub struct Entry {
@@ -43,7 +44,7 @@ pub const ENTRIES: &[Entry] = entries! {
         "Open connections. The limit on open files lowers it, less a reserve for the log";
     "ws_max_message_size" = "10485760", limits.max_message_bytes: |text| whole(text, 64..=128 * MIB),
         "Bytes in a message's body on any protocol, and in a device's or a till's WebSocket message";
-    "auth_timeout_seconds" = "5", limits.auth_timeout: seconds, "Time for a CONNECT or an `auth-request` after the upgrade, and for a legacy SUBSCRIBE after that";
+    "auth_timeout_seconds" = "5", limits.auth_timeout: seconds, "Time for a CONNECT, an `auth` or an `auth-request` after the upgrade, and for a legacy SUBSCRIBE after that";
     "write_timeout_seconds" = "30", limits.write_timeout: seconds, "A client that reads nothing for this long is cut off";
     "linger_seconds" = "2", limits.linger: seconds, "After the broker's last words, how long a silent client has to close";
     "shutdown_grace_seconds" = "5", shutdown_grace: seconds, "At shutdown, how long connections have to end";
@@ -76,10 +77,10 @@ pub const ENTRIES: &[Entry] = entries! {
         "Calls per shard. Beyond it the oldest outcome is forgotten early, and with all open a new call is refused";
     "call.keep_seconds" = "86400", policy.call_keep: seconds, "How long a call's outcome can be asked for, and its `uuid` joins it";
     "call.reply_ttl_seconds" = "300", policy.call_reply_ttl: seconds,
-        "The outcome of a till's own call waits this long for the till, and then is a dead letter";
+        "The outcome of a till's own call waits this long for the till, and its `uuid` joins it for as long";
     "idempotency.window_seconds" = "86400", policy.idempotency_window: seconds, "How long an idempotency key or a device's upload is remembered";
     "idempotency.max_keys" = "2000000", policy.max_idempotency_keys: |text| whole(text, 1..=MANY),
-        "Keys per tenant and shard. Beyond it the oldest is forgotten early";
+        "Keys per tenant, shard and length of window. Beyond it the oldest is forgotten early";
     "http.idle_timeout_seconds" = "75", limits.http_idle_timeout: seconds, "Time for a request's head, and between the parts of its body";
     "http.max_batch" = "1000", limits.http_max_batch: |text| whole(text, 1..=100_000), "Messages or ids in one request or answer";
     "http.max_wait_seconds" = "300", limits.max_wait: seconds_or_zero, "The largest `waitSeconds` and `timeoutSeconds`";
@@ -93,7 +94,7 @@ pub const ENTRIES: &[Entry] = entries! {
     "stomp.max_transaction_bytes" = "33554432", limits.stomp_max_transaction_bytes: |text| whole(text, KIB..=GIB),
         "What a connection's open transactions may hold";
     "stomp.max_unread_bytes" = "33554432", limits.max_unwritten_bytes: |text| whole(text, KIB..=64 * GIB),
-        "A topic subscriber that is further behind is disconnected";
+        "A topic subscriber or a browser that is further behind is disconnected";
     "ws_ping_interval_seconds" = "30", limits.relay_ping_interval: seconds, "Time between pings to a device";
     "relay.pong_timeout_seconds" = "60", limits.relay_pong_timeout: seconds, "Time for a device to answer a ping. Any traffic counts";
     "relay.read_timeout_seconds" = "60", limits.relay_read_timeout: seconds,
@@ -130,6 +131,29 @@ pub const ENTRIES: &[Entry] = entries! {
     "pos.read_timeout_seconds" = "120", limits.pos_read_timeout: seconds, "A till that sends nothing for this long is closed";
     "pos.call_timeout_seconds" = "30", limits.pos_call_timeout: seconds, "The default `timeoutSeconds` of a call to a till";
     "pos.reply_timeout_seconds" = "30", limits.pos_reply_timeout: seconds, "Time for the backend to answer a till's call";
+    "WS_REPLAY_BUFFER_SIZE" = "100", policy.replay_messages: |text| whole(text, 0..=10_000), "Notifications per channel that a browser can have replayed";
+    "WS_REPLAY_BUFFER_TTL_SEC" = "3600", policy.replay_ttl: seconds, "How long one can be replayed";
+    "NOTIFY_WS_MAX_CONNECTIONS_PER_TENANT" = "1000", limits.notify_max_connections: |text| whole(text, 0..=MANY),
+        "A tenant's browser connections. 0 for no limit";
+    "NOTIFY_WS_RATE_PER_TENANT" = "200", policy.notify_rate: |text| whole(text, 0..=1_000_000),
+        "Notifications a second, and separately browsers' frames a second. 0 for no limit";
+    "notify.max_subscriptions" = "50", limits.notify_max_subscriptions: |text| whole(text, 1..=10_000), "Channels per connection";
+    "notify.max_message_bytes" = "65536", limits.notify_max_message_bytes: |text| whole(text, KIB..=MIB), "Bytes in a browser's frame, and in a payload";
+    "notify.ping_interval_seconds" = "30", limits.notify_ping_interval: seconds, "Time between pings to a browser";
+    "notify.pong_timeout_seconds" = "10", limits.notify_pong_timeout: seconds, "Time for its pong. Two misses in a row close the connection";
+    "notify.token_ttl_seconds" = "900", limits.notify_token_ttl: whole_seconds, "The life of an access token that the broker issues";
+    "notify.refresh_ttl_seconds" = "604800", limits.notify_refresh_ttl: seconds, "The life of a refresh token";
+    "notify.refresh_grace_seconds" = "10", limits.notify_refresh_grace: seconds_or_zero, "How long a used refresh token still works";
+    "notify.jwks_cache_seconds" = "300", limits.jwks_fresh: seconds, "How long keys from a `jwksUrl` are used before they are fetched again";
+    "notify.jwks_min_interval_seconds" = "1", limits.jwks_min_interval: seconds, "The least time between one core's fetches of a `jwksUrl`";
+    "cors.origins" = "*", limits.cors_origins: origins, "The origins whose pages may refresh tokens and read the history: `*`, `none`, or a list with commas";
+    "cashless.job_timeout_seconds" = "300", policy.cashless.job_timeout: seconds, "A job that is pending for this long is cancelled";
+    "cashless.job_keep_seconds" = "604800", policy.cashless.job_keep: seconds, "How long a finished job's status can be asked for, and its id is taken";
+    "outbound.allow_loopback" = "false", outbound_policy.allows_loopback: switch, "Whether a callback or a `jwksUrl` may lead to a loopback address";
+    "outbound.allow_private" = "true", outbound_policy.allows_private: switch, "The same for private networks. Link-local addresses are never allowed";
+    "outbound.timeout_seconds" = "5", outbound_timeout: seconds, "Time for one such request";
+    "outbound.ca_file" = "builtin", outbound_ca_file: |text| or_word("builtin", text, path),
+        "A PEM file of the certificate authorities that such a request trusts, instead of the built-in public ones";
     "debug.echo" = "false", limits.echo: switch, "Serves a WebSocket echo at `/echo`, without a key, for conformance suites";
 };
 

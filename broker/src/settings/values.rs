@@ -35,6 +35,26 @@ pub fn destination(text: &str) -> Parsed<String> {
     if is_valid { Ok(text.to_owned()) } else { Err("a destination such as /app/check-in".to_owned()) }
 }
 
+/// `*`, `none` or a list with commas.
+pub fn origins(text: &str) -> Parsed<Vec<String>> {
+    let origins: Vec<&str> = text
+        .split(',')
+        .map(|origin| origin.trim().trim_end_matches('/'))
+        .filter(|it| !matches!(*it, "" | "none"))
+        .collect();
+    let is_origin = |text: &&str| {
+        *text == "*"
+            || text
+                .split_once("://")
+                .is_some_and(|(_, host)| !host.is_empty() && !host.contains(['/', '*', ' ']))
+    };
+    origins
+        .iter()
+        .all(is_origin)
+        .then(|| origins.into_iter().map(str::to_owned).collect())
+        .ok_or_else(|| "`*`, `none` or origins such as https://app.example, with commas".to_owned())
+}
+
 pub fn switch(text: &str) -> Parsed<bool> {
     match text.trim().to_lowercase().as_str() {
         "true" | "1" => Ok(true),

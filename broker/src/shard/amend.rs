@@ -1,12 +1,15 @@
 //! Changes to the registry, which shard 0 decides on.
 
 use tillwire_protocols::json;
-use tillwire_protocols::model::{Amendment, DeviceStatus, Frame, Outcome, Refusal, TenantProfile};
+use tillwire_protocols::model::{
+    Amendment, DeviceStatus, Frame, Outcome, ReaderProfile, Refusal, TenantProfile,
+};
 
 use super::{Amended, Effect, Sender, Shard};
 use crate::events::{
-    DevicePut, DeviceRemoved, KeyPut, KeyRemoved, MaintenanceSet, RestaurantPut, RestaurantRemoved,
-    SettingsPut, TenantPut, TenantRemoved, TerminalPut, TerminalRemoved,
+    CatalogueSet, DevicePut, DeviceRemoved, ImageSet, KeyPut, KeyRemoved, MaintenanceSet, ReaderPut,
+    ReaderRemoved, RestaurantPut, RestaurantRemoved, SettingsPut, TenantPut, TenantRemoved, TerminalPut,
+    TerminalRemoved,
 };
 use crate::state::Stamp;
 
@@ -127,7 +130,55 @@ impl Shard {
             Amendment::RemoveRestaurant { id } if found.restaurants.contains_key(id) => {
                 self.log(RestaurantRemoved { tenant, actor, id })
             }
-            Amendment::RemoveKey { .. }
+            Amendment::SetReader { device_id, profile: Some(profile), based_on } => {
+                if found.readers.get(device_id).map(|reader| reader.version) != *based_on {
+                    return Err(Refusal::Outdated);
+                }
+                let is_taken = |credential| {
+                    registry
+                        .reader_with(credential)
+                        .is_some_and(|(other, id)| (other.id, id) != (found.id, device_id))
+                };
+                if profile.credentials().iter().any(is_taken) {
+                    return Err(Refusal::SecretInUse);
+                }
+                let ReaderProfile {
+                    username,
+                    password,
+                    reader_key,
+                    may_accredit,
+                    active,
+                    site_name,
+                    unit_name,
+                } = profile;
+                let (password, reader_key, may_accredit, active) =
+                    (password.0, reader_key.0, *may_accredit, *active);
+                self.log(ReaderPut {
+                    tenant,
+                    actor,
+                    may_accredit,
+                    active,
+                    password,
+                    reader_key,
+                    device_id,
+                    username,
+                    site_name,
+                    unit_name,
+                })
+            }
+            Amendment::SetReader { device_id, .. } if found.readers.contains_key(device_id) => {
+                self.log(ReaderRemoved { tenant, actor, device_id })
+            }
+            Amendment::SetCatalogue { text } if !text.is_empty() || found.catalogue.is_some() => {
+                self.log(CatalogueSet { tenant, actor, text })
+            }
+            Amendment::SetImage { id, bytes } if !bytes.is_empty() || found.images.contains_key(id) => {
+                self.log(ImageSet { tenant, actor, id, bytes })
+            }
+            Amendment::SetReader { .. }
+            | Amendment::SetCatalogue { .. }
+            | Amendment::SetImage { .. }
+            | Amendment::RemoveKey { .. }
             | Amendment::RemoveDevice { .. }
             | Amendment::RemoveTerminal { .. }
             | Amendment::RemoveRestaurant { .. } => return Err(Refusal::NotFound),

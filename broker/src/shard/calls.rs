@@ -13,9 +13,9 @@ use tillwire_storage::{Position, Record};
 
 use super::publish::Origin;
 use super::{ConnectionId, Decision, Effect, Job, Sender, Shard, Wanted};
-use crate::events::{CallEnded, CallForgotten, CallOpened, How, Why, Withheld};
-use crate::state::Holder;
+use crate::events::{CallEnded, CallForgotten, CallOpened, CallReplied, How, Reissued, Why, Withheld};
 use crate::state::idempotency::shorten;
+use crate::state::{Call, Holder};
 
 /// The requests that wait for a call's end. A connection waits for one call at a time.
 #[derive(Default)]
@@ -46,13 +46,16 @@ impl Shard {
     ) -> Decision {
         self.end_overdue_call(sender.tenant, terms.key);
         let earlier = self.state.calls.find(sender.tenant, shorten(&terms.key));
-        let joined = earlier.filter(|(_, call)| call.state == CallState::Open || terms.reply_to.is_none());
-        let message = match joined.map(|(message, _)| message) {
-            Some(message) => {
+        let is_same =
+            |call: &Call| terms.reply_to.is_none_or(|(_, content)| shorten(&content) == call.content);
+        let message = match earlier {
+            Some((message, call)) if is_same(call) => {
                 self.log_repeat(sender, message, request.body);
+                self.reissue_reply(message);
                 message
             }
-            None => self.open_call(sender, request, terms)?,
+            Some((_, call)) if call.state == CallState::Open => return Err(Refusal::CallInUse),
+            _ => self.open_call(sender, request, terms)?,
         };
         // A request that is never queued is delivered now, or not at all.
         self.dispatch_stirred();
@@ -70,15 +73,7 @@ impl Shard {
         let Some((message, call)) = self.state.calls.find(sender.tenant, shorten(&key)) else {
             return Ok(Some(Outcome::Done));
         };
-        let mut view = Box::new(CallView {
-            id: self.id(message),
-            state: call.state,
-            was_sent: call.was_sent,
-            address: call.address.to_string(),
-            caller: call.caller.to_string(),
-            method: call.method.to_string(),
-            answer: Vec::new(),
-        });
+        let mut view = self.view(message, call);
         let (Some((position, size)), Some(ticket)) = (call.answer, sender.ticket) else {
             return Ok(Some(Outcome::Call(view)));
         };
@@ -107,7 +102,8 @@ impl Shard {
         let messages = match found {
             Some((_, CallState::Open)) => &answer.on_time[..],
             Some((_, CallState::TimedOut)) => &answer.late,
-            Some((_, CallState::Answered)) | None => &[],
+            Some((_, CallState::Answered)) => &[],
+            None => &answer.unknown,
         };
         if !messages.is_empty() {
             self.admit(sender, messages)?;
@@ -124,8 +120,10 @@ impl Shard {
             _ => {}
         }
         self.publish_all(sender, messages);
-        let (_, state) = found.ok_or(Refusal::NoSuchCall)?;
-        Ok(Some(Outcome::Count((state == CallState::Open).into())))
+        if found.is_none() && messages.is_empty() {
+            return Err(Refusal::NoSuchCall);
+        }
+        Ok(Some(Outcome::Count(matches!(found, Some((_, CallState::Open))).into())))
     }
 
     /// Times out or forgets up to `budget` calls whose time has come.
@@ -137,7 +135,7 @@ impl Shard {
             if self.is_open_call(message) {
                 self.time_out(message);
             } else {
-                self.log(CallForgotten { message: message.0 });
+                self.forget_call(message);
             }
         }
     }
@@ -165,12 +163,41 @@ impl Shard {
         true
     }
 
-    pub(super) fn wake_watchers(&mut self, message: Position) {
-        for connection in self.watchers.by_call.remove(&message).unwrap_or_default() {
-            if let Some((_, watch)) = self.watchers.by_connection.remove(&connection) {
-                self.journal.emit_now(Effect::Available(connection, watch, self.index));
-            }
+    fn view(&self, message: Position, call: &Call) -> Box<CallView> {
+        Box::new(CallView {
+            id: self.id(message),
+            state: call.state,
+            was_sent: call.was_sent,
+            address: call.address.to_string(),
+            caller: call.caller.to_string(),
+            method: call.method.to_string(),
+            answer: Vec::new(),
+        })
+    }
+
+    /// The caller that repeats a call has not seen its outcome, which may have gone into a dead connection.
+    fn reissue_reply(&mut self, message: Position) {
+        let Some(call @ &Call { reply: Some((reply, size)), due, .. }) = self.state.calls.get(message) else {
+            return;
+        };
+        let queue = self.open_queue(call.tenant, &call.tenant_name.clone(), &call.reply_to.clone());
+        if self.state.messages.locate(reply).is_none()
+            && !self.state.messages.queues[queue].backlog.contains(reply)
+        {
+            self.log(Reissued { message: reply.0, queue: queue.0, size, expires_at: due.0 });
+            self.lanes.stir(queue);
+            self.lanes.watch_expiry(queue, due);
         }
+    }
+
+    /// Without its call, a request that a backend still holds would come back as an ordinary message.
+    fn forget_call(&mut self, message: Position) {
+        if let (Some(held), Some(call)) =
+            (self.state.messages.held.get(&message), self.state.calls.get(message))
+        {
+            self.remove(message, held.queue, ActorId::BROKER, final_state(call.state));
+        }
+        self.log(CallForgotten { message: message.0 });
     }
 
     fn open_call(
@@ -182,7 +209,8 @@ impl Shard {
         self.admit(sender, &[*request])?;
         let (count, first_ended) = self.state.calls.tally(sender.tenant);
         if count >= self.policy.max_calls {
-            self.log(CallForgotten { message: first_ended.ok_or(Refusal::TooManyCalls)?.0 });
+            let oldest = first_ended.ok_or_else(|| self.refuse(sender, Refusal::TooManyCalls))?;
+            self.forget_call(oldest);
         }
         let message = Position(self.publish(sender, request).id.position());
         let queue = self.open_queue(sender.tenant, sender.tenant_name, request.address);
@@ -192,13 +220,14 @@ impl Shard {
             tenant: sender.tenant.0,
             deadline: (self.now + terms.timeout).0,
             key: shorten(&terms.key),
+            content: terms.reply_to.map(|(_, content)| shorten(&content)).unwrap_or_default(),
             resends: terms.resends,
             tenant_name: sender.tenant_name,
             address: request.address,
             caller: sender.principal,
             method: terms.method,
             label: request.label,
-            reply_to: terms.reply_to.unwrap_or_default(),
+            reply_to: terms.reply_to.map_or("", |(address, _)| address),
         });
         Ok(message)
     }
@@ -214,11 +243,13 @@ impl Shard {
     }
 
     fn end_call(&mut self, message: Position, (actor, source): (ActorId, &str), answer: Option<&[u8]>) {
+        let has_reply = self.state.calls.get(message).is_some_and(|call| !call.reply_to.is_empty());
+        let keep = if has_reply { self.policy.call_reply_ttl } else { self.policy.call_keep };
         let event = CallEnded {
             message: message.0,
             actor: actor.0,
             is_answered: answer.is_some(),
-            keep_until: (self.now + self.policy.call_keep).0,
+            keep_until: (self.now + keep).0,
         };
         self.log_with(&event.into(), answer.map(|answer| [answer, &[]]));
         let call = self.state.calls.get(message).expect("it has just ended").clone();
@@ -232,7 +263,7 @@ impl Shard {
         if is_over {
             self.remove(message, call.queue, actor, final_state(call.state));
         }
-        if !call.reply_to.is_empty() {
+        if has_reply {
             let outcome = Publication {
                 address: &call.reply_to,
                 kind: if answer.is_some() { ANSWER_KIND } else { TIMEOUT_KIND },
@@ -242,12 +273,19 @@ impl Shard {
                 ttl: Some(self.policy.call_reply_ttl),
                 ..Publication::default()
             };
-            self.store(
+            let reply = self.store(
                 Origin { tenant: call.tenant, tenant_name: &call.tenant_name, source, actor },
                 &outcome,
             );
+            self.log(CallReplied { message: message.0, reply: reply.position.0, size: reply.size as u32 });
         }
-        self.wake_watchers(message);
+        for connection in self.watchers.by_call.remove(&message).unwrap_or_default() {
+            if let Some((_, watch)) = self.watchers.by_connection.remove(&connection) {
+                let view =
+                    CallView { answer: answer.unwrap_or_default().to_vec(), ..*self.view(message, &call) };
+                self.journal.emit(Effect::CallEnded(connection, watch, Box::new(view)));
+            }
+        }
     }
 }
 

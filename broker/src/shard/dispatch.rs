@@ -38,6 +38,12 @@ impl Shard {
         while let Some(queue) = self.lanes.next_stirred() {
             self.dispatch(queue);
         }
+        while let Some((message, queue)) = self.fleeting.pop() {
+            if self.state.messages.queues[queue].backlog.contains(message) {
+                self.expire_for_good(message, queue);
+                self.dispatch_stirred();
+            }
+        }
     }
 
     fn dispatch(&mut self, queue: QueueNumber) {

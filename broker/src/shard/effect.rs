@@ -1,11 +1,13 @@
 //! What a shard asks of the world outside it. All of it is plain data.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use tillwire_protocols::model::{
-    CallView, ConnectionId, CoreIndex, DeadReason, MessageId, Outcome, Peer, ShardIndex, Signal,
-    SubscriptionNumber, TenantId, Ticket,
+    CallView, ConnectionId, CoreIndex, DeadReason, HistoryQuery, MessageId, Outcome, Peer, ShardIndex,
+    Signal, SubscriptionNumber, TenantId, Ticket,
 };
 use tillwire_storage::Position;
 
@@ -19,6 +21,7 @@ pub enum Effect {
     FanOut(Vec<(ConnectionId, SubscriptionNumber)>, Delivery),
     Available(ConnectionId, SubscriptionNumber, ShardIndex),
     Recalled(ConnectionId, SubscriptionNumber, MessageId),
+    CallEnded(ConnectionId, SubscriptionNumber, Box<CallView>),
     Evicted(ConnectionId),
     /// From one connection to another.
     Signal(Box<(Peer, ConnectionId, Signal)>),
@@ -28,6 +31,22 @@ pub enum Effect {
     Credit(CoreIndex, usize),
     Amended(Box<Amended>),
     Read(Box<Job>),
+    CallOut(Box<Errand>),
+}
+
+/// An HTTP request of the broker's own. Its result comes back as mail.
+#[derive(Debug)]
+pub enum Errand {
+    Callback { id: CallbackId, url: String, body: Bytes },
+    FetchKeys { core: CoreIndex, url: String, delay: Duration },
+}
+
+/// The record of a callback.
+#[derive(Clone, Debug)]
+pub struct CallbackId {
+    pub shard: ShardIndex,
+    pub position: Position,
+    pub tenant_name: Arc<str>,
 }
 
 #[derive(Clone, Debug)]
@@ -67,6 +86,20 @@ pub enum Job {
         asker: (ConnectionId, Ticket),
         subscription: SubscriptionNumber,
         records: Vec<Wanted>,
+    },
+    /// What a follower has missed, as far as it is only on disk.
+    Replay {
+        asker: (ConnectionId, Ticket),
+        subscription: SubscriptionNumber,
+        records: Vec<Wanted>,
+    },
+    History {
+        asker: (ConnectionId, Ticket),
+        shard: ShardIndex,
+        tenant: TenantId,
+        query: Box<HistoryQuery>,
+        ranges: Vec<Range<Position>>,
+        has_more: bool,
     },
     /// Completes the view of a call.
     Answer {

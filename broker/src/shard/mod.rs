@@ -3,11 +3,13 @@
 
 mod amend;
 mod calls;
+mod channels;
 mod dispatch;
 mod effect;
 mod inspect;
 mod journal;
 mod lanes;
+mod ledger;
 mod publish;
 mod recovery;
 mod sessions;
@@ -20,12 +22,13 @@ mod upkeep;
 use std::time::Duration;
 
 pub use calls::payload;
-pub use effect::{Amended, Delivery, Effect, Job, RecordRef, Wanted};
+pub use effect::{Amended, CallbackId, Delivery, Effect, Errand, Job, RecordRef, Wanted};
 use hashbrown::HashSet;
 pub use inspect::SessionView;
 pub use journal::Release;
 pub use publish::Owed;
 pub use recovery::Recovery;
+use tillwire_protocols::cashless::ledger::Rules;
 use tillwire_protocols::model::{
     Actor, ActorId, Command, Frame, MessageId, Order, Outcome, Refusal, ShardIndex, TenantId, Ticket,
     Timestamp,
@@ -41,7 +44,7 @@ use self::subscribe::{Subscriber, Window};
 use self::throttle::Throttle;
 use self::topics::Topics;
 use crate::events::{self, Event};
-use crate::state::{Stamp, State};
+use crate::state::{QueueNumber, Stamp, State};
 
 pub struct Shard {
     index: ShardIndex,
@@ -58,6 +61,8 @@ pub struct Shard {
     settler: Option<ConnectionId>,
     /// What the order in hand costs beyond its own weight.
     surcharge: usize,
+    /// Messages for a mailbox that must be delivered within their command, or never.
+    fleeting: Vec<(Position, QueueNumber)>,
     topics: Topics,
     visitors: Visitors,
     throttle: Throttle,
@@ -81,6 +86,10 @@ pub struct Policy {
     pub max_calls: usize,
     pub call_keep: Duration,
     pub call_reply_ttl: Duration,
+    pub replay_messages: u32,
+    pub replay_ttl: Duration,
+    pub notify_rate: u32,
+    pub cashless: Rules,
     pub max_pending_devices: usize,
     pub connects_per_second: usize,
     pub rejections_per_second: u32,
@@ -191,7 +200,18 @@ impl Shard {
                 return Ok(self.take(sender, subscription, max, max_bytes));
             }
             Command::Knock { seat } => return Ok(self.knock(sender, seat)),
-            Command::Connect { seat } => return Ok(Some(Outcome::Connected(self.connect(sender, seat)))),
+            Command::Connect { seat, quota } => {
+                return Ok(Some(Outcome::Connected(self.connect(sender, seat, quota)?)));
+            }
+            Command::Follow { subscription, address, after } => {
+                return self.follow(sender, subscription, address, after);
+            }
+            Command::History(query) => return Ok(self.history(sender, query)),
+            Command::Pace => return Ok(self.pace(sender)),
+            Command::Rotate { family, generation, ttl, grace } => {
+                return Ok(Some(Outcome::Count(self.rotate(sender, (family, generation), ttl, grace))));
+            }
+            Command::Ledger { operation, request } => return self.operate(sender, &operation, request),
             Command::Peek { subscription, address, max, max_bytes } => {
                 return Ok(self.peek(sender, subscription, address, (max, max_bytes)));
             }
@@ -226,8 +246,9 @@ impl Shard {
                 outcome
             }
             (Err(refusal), _) => {
-                // A full disk is spared a record per attempt.
-                if !self.is_disk_low
+                // What a client can repeat without end gets no record per attempt.
+                let is_routine = self.is_disk_low || refusal == Refusal::RateExceeded;
+                if !is_routine
                     || self.throttle.admit_rejection(self.now, self.policy.rejections_per_second).is_some()
                 {
                     self.log_frame(sender, true, Frame::new("refused", &refusal.to_string()));

@@ -1,12 +1,15 @@
 //! Taking messages in.
 
+use std::time::Duration;
+
 use hashbrown::HashMap;
 use tillwire_protocols::model::{
-    Actor, ActorId, Address, Class, Publication, Receipt, Refusal, Tenant, TenantId, Timestamp,
+    Actor, ActorId, Address, Class, NOTIFY_PREFIX, Publication, Receipt, Refusal, Tenant, TenantId, Timestamp,
 };
 use tillwire_protocols::stomp::JSON_HEAD;
 use tillwire_storage::Position;
 
+use super::channels::only_for;
 use super::{Sender, Shard};
 use crate::events::{How, NO_QUEUE, Named, Paid, Published, QueueOpened, Remembered, Repeated};
 use crate::state::idempotency::shorten;
@@ -59,11 +62,27 @@ impl Shard {
         if self.visitors.is_refused(sender.connection) {
             return Err(Refusal::AfterRefusal);
         }
-        self.check_room(sender.tenant, messages).inspect_err(|_| {
-            if let Actor::Session(_) = sender.actor {
-                self.visitors.refuse(sender.connection);
-            }
-        })
+        let is_notification = |message: &&Publication<'_>| {
+            message.address.starts_with(NOTIFY_PREFIX) && self.original(sender.tenant, message).is_none()
+        };
+        let notifications = messages.iter().filter(is_notification).count() as u32;
+        let result = self.check_room(sender.tenant, messages).and_then(|()| {
+            let is_admitted = notifications == 0
+                || self.throttle.admit_notifications(
+                    (sender.tenant, notifications),
+                    self.now,
+                    self.policy.notify_rate,
+                );
+            if is_admitted { Ok(()) } else { Err(Refusal::RateExceeded) }
+        });
+        result.map_err(|refusal| self.refuse(sender, refusal))
+    }
+
+    pub(super) fn refuse(&mut self, sender: &Sender<'_>, refusal: Refusal) -> Refusal {
+        if let Actor::Session(_) = sender.actor {
+            self.visitors.refuse(sender.connection);
+        }
+        refusal
     }
 
     pub(super) fn publish_all(
@@ -122,7 +141,10 @@ impl Shard {
         };
         let stamp = self.log_with(&event.into(), Some([head, body]));
         let Some(queue) = queue else {
-            self.fan_out(tenant, address, stamp);
+            if address.starts_with(NOTIFY_PREFIX) {
+                self.keep_for_replay(tenant, message, stamp);
+            }
+            self.fan_out((tenant, address), only_for(message), stamp);
             return stamp;
         };
         if let Some(name) = message.replaces.as_ref().map(shorten) {
@@ -133,6 +155,9 @@ impl Shard {
         }
         self.lanes.stir(queue);
         self.lanes.watch_expiry(queue, expires_at);
+        if message.ttl == Some(Duration::ZERO) && self.state.messages.queues[queue].is_mailbox {
+            self.fleeting.push((stamp.position, queue));
+        }
         stamp
     }
 

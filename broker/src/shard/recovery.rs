@@ -59,6 +59,7 @@ impl Recovery {
             watchers: Default::default(),
             settler: None,
             surcharge: 0,
+            fleeting: Vec::new(),
             topics: Default::default(),
             visitors: Default::default(),
             throttle: Default::default(),
@@ -90,6 +91,8 @@ impl Shard {
             .chain(self.state.keys.tenants())
             .chain(self.state.calls.tenants())
             .chain(with_sessions);
+        let tenants =
+            tenants.chain(self.state.channels.tenants()).chain(self.state.ledgers.by_tenant.keys().copied());
         for tenant in tenants.filter(|&tenant| registry.tenant(tenant).is_none()).collect::<BTreeSet<_>>() {
             self.drop_tenant(tenant, now);
         }

@@ -18,12 +18,15 @@ use crate::state::Session;
 pub(super) struct Visitors {
     visitors: HashMap<ConnectionId, Visitor>,
     refused: HashSet<ConnectionId>,
+    /// How many sessions count towards each tenant's quota.
+    counted: HashMap<TenantId, usize>,
     seats: HashMap<(TenantId, Box<str>), ConnectionId>,
 }
 
 #[derive(Default)]
 struct Visitor {
     session: Option<Position>,
+    is_counted: bool,
     window: Option<usize>,
     /// Subscriber keys, by rising subscription number.
     subscribers: Vec<(SubscriptionNumber, usize)>,
@@ -99,8 +102,18 @@ impl Shard {
         }
     }
 
-    pub(super) fn connect(&mut self, sender: &mut Sender<'_>, seat: Option<Seat<'_>>) -> ActorId {
+    pub(super) fn connect(
+        &mut self,
+        sender: &mut Sender<'_>,
+        seat: Option<Seat<'_>>,
+        quota: usize,
+    ) -> Result<ActorId, Refusal> {
         let Actor::Caller(caller) = sender.actor else { unreachable!("a connection has one session") };
+        if quota > 0 {
+            let count = self.visitors.counted.entry(sender.tenant).or_default();
+            *count = Some(*count + 1).filter(|&count| count <= quota).ok_or(Refusal::TooManyConnections)?;
+            self.visitors.visitors.entry(sender.connection).or_default().is_counted = true;
+        }
         if let Some(seat) = seat {
             self.vacate(sender.tenant, seat.mailbox, sender.connection);
         }
@@ -116,7 +129,7 @@ impl Shard {
         let position = self.log(event).position;
         self.visitors.visitors.entry(sender.connection).or_default().session = Some(position);
         self.announce(&self.state.sessions[&position].clone(), None);
-        *sender.logged.insert(ActorId::new(self.index, position.0))
+        Ok(*sender.logged.insert(ActorId::new(self.index, position.0)))
     }
 
     pub(super) fn leave(&mut self, connection: ConnectionId, reason: &str, by_client: bool) {
@@ -181,6 +194,13 @@ impl Shard {
     fn see_off(&mut self, connection: ConnectionId, reason: &str, by_client: bool) -> Option<Session> {
         let visitor = self.visitors.visitors.remove(&connection)?;
         let session = visitor.session.map(|position| self.end_session(position, reason));
+        if let Some(count) = session
+            .as_ref()
+            .filter(|_| visitor.is_counted)
+            .and_then(|it| self.visitors.counted.get_mut(&it.tenant))
+        {
+            *count -= 1;
+        }
         for (_, key) in visitor.subscribers {
             self.end_subscriber(key, Why::DISCONNECTED, by_client);
         }

@@ -55,7 +55,14 @@ impl Shard {
     pub(super) fn purge(&mut self, sender: &mut Sender<'_>, address: &str) -> usize {
         let Some(queue) = self.state.messages.queues.find(sender.tenant, address) else { return 0 };
         let (count, actor) = (self.state.messages.queues[queue].backlog.len(), self.actor(sender).0);
+        let calls =
+            self.state.calls.iter().filter(|(_, call)| call.queue == queue).map(|(&message, _)| message);
+        let waiting = calls.filter(|&message| {
+            self.is_open_call(message) && self.state.messages.queues[queue].backlog.contains(message)
+        });
+        let unanswerable: Vec<_> = waiting.collect();
         self.log(Purged { queue: queue.0, actor });
+        unanswerable.into_iter().for_each(|message| self.time_out(message));
         self.lanes.stir(queue);
         count
     }
@@ -72,7 +79,9 @@ impl Shard {
             return;
         }
         let Held { queue, entry, .. } = self.state.messages.held[&message];
-        let is_strike = is_strike && self.state.messages.dead_reason(message).is_none();
+        // A call's deadline bounds its attempts.
+        let is_call = why != Why::NACK && self.state.calls.get(message).is_some();
+        let is_strike = is_strike && !is_call && self.state.messages.dead_reason(message).is_none();
         self.take_from_holder(message, queue);
         self.log(Returned { message: message.0, actor: actor.0, why, is_strike });
         if is_strike
@@ -87,17 +96,10 @@ impl Shard {
 
     /// A call's request never becomes a dead letter: a requeue would deliver it after its deadline.
     pub(super) fn bury(&mut self, message: Position, queue: QueueNumber, actor: ActorId, cause: Cause) {
-        if self.state.calls.get(message).is_some() {
-            self.remove(
-                message,
-                queue,
-                actor,
-                if cause == Cause::EXPIRED { How::EXPIRED } else { How::DEAD },
-            );
-            if cause == Cause::EXPIRED && self.is_open_call(message) {
-                self.time_out(message);
-            }
-            return;
+        match (self.state.calls.get(message), cause) {
+            (Some(_), Cause::EXPIRED) => return self.expire_for_good(message, queue),
+            (Some(_), _) => return self.remove(message, queue, actor, How::DEAD),
+            (None, _) => {}
         }
         let from = &self.state.messages.queues[queue];
         let dead_queue = self.open_own_queue(from.tenant, &from.tenant_name.clone(), DEAD_LETTERS);
@@ -110,6 +112,14 @@ impl Shard {
             cause,
         });
         self.lanes.stir(dead_queue);
+    }
+
+    /// Ends a message, and its call, without a dead letter.
+    pub(super) fn expire_for_good(&mut self, message: Position, queue: QueueNumber) {
+        self.remove(message, queue, ActorId::BROKER, How::EXPIRED);
+        if self.is_open_call(message) {
+            self.time_out(message);
+        }
     }
 
     fn settle_one(

@@ -20,6 +20,8 @@ pub(super) struct Subscriber {
     pub address: Arc<str>,
     /// `None` for a topic.
     pub queue: Option<QueueNumber>,
+    /// A follower's name, which private messages are addressed to.
+    pub user: Option<Box<str>>,
     pub feed: Feed,
     /// What it was sent and has not settled, oldest first. Leases are not here.
     pub holding: Holding,
@@ -85,6 +87,7 @@ impl Shard {
             tenant,
             address: shared,
             queue,
+            user: None,
             feed,
             holding: Holding::default(),
             window: self.visitors.window(connection, || self.windows.insert(Window::default())),

@@ -1,4 +1,4 @@
-//! Rate limits on connection attempts, and on the records that strangers cause.
+//! Rate limits on connection attempts, on notifications and their followers' frames, and on the records that strangers cause.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -13,6 +13,9 @@ pub(super) struct Throttle {
     /// The admitted attempts of the last second, by seat and in order.
     knocks: HashMap<(TenantId, Box<str>), usize>,
     recent: VecDeque<(Timestamp, (TenantId, Box<str>))>,
+    /// By tenant, up to when its rate is used: for notifications, and for frames. It may be one second
+    /// ahead, which is the burst.
+    spent_until: HashMap<TenantId, [Timestamp; 2]>,
     second: u64,
     rejections: u32,
     skipped: u32,
@@ -41,6 +44,28 @@ impl Throttle {
         true
     }
 
+    /// A group that starts within the burst is admitted whole. Zero means no limit.
+    pub fn admit_notifications(
+        &mut self,
+        (tenant, count): (TenantId, u32),
+        now: Timestamp,
+        per_second: u32,
+    ) -> bool {
+        let Some(interval) = SECOND.checked_div(per_second) else { return true };
+        let spent_until = self.spent_until(tenant, 0, now);
+        let is_admitted = *spent_until + interval <= now + SECOND;
+        *spent_until = *spent_until + interval * if is_admitted { count } else { 0 };
+        is_admitted
+    }
+
+    /// Books a frame, and says how long it must wait.
+    pub fn pace(&mut self, tenant: TenantId, now: Timestamp, per_second: u32) -> Duration {
+        let Some(interval) = SECOND.checked_div(per_second) else { return Duration::ZERO };
+        let spent_until = self.spent_until(tenant, 1, now);
+        *spent_until = *spent_until + interval;
+        Duration::from_micros(spent_until.0.saturating_sub((now + SECOND).0))
+    }
+
     /// If one more rejection may be logged, how many were skipped before it.
     pub fn admit_rejection(&mut self, now: Timestamp, per_second: u32) -> Option<u32> {
         if std::mem::replace(&mut self.second, now.0 / 1_000_000) != self.second {
@@ -52,6 +77,13 @@ impl Throttle {
         }
         self.rejections += 1;
         Some(std::mem::take(&mut self.skipped))
+    }
+
+    /// A clock that is set back costs a tenant ten minutes at most.
+    fn spent_until(&mut self, tenant: TenantId, which: usize, now: Timestamp) -> &mut Timestamp {
+        let spent_until = &mut self.spent_until.entry(tenant).or_default()[which];
+        *spent_until = (*spent_until).clamp(now, now + SECOND * 600);
+        spent_until
     }
 }
 
@@ -73,6 +105,22 @@ mod tests {
             knock("a", 1950),
         ];
         assert_eq!(seen, [true, true, false, true, true, false]);
+    }
+
+    #[test]
+    fn a_tenants_rate_allows_one_seconds_burst_and_then_spaces_evenly() {
+        let (mut throttle, at) = (Throttle::default(), |millis: u64| Timestamp(5_000_000 + millis * 1000));
+        let admitted = [0, 0, 0, 499, 500, 500]
+            .map(|millis| throttle.admit_notifications((TenantId(1), 1), at(millis), 2));
+        assert_eq!(admitted, [true, true, false, false, true, false]);
+        assert_eq!(
+            [0, 0, 0, 100].map(|millis| throttle.pace(TenantId(1), at(millis), 2).as_millis()),
+            [0, 0, 500, 900]
+        );
+        assert!(
+            throttle.admit_notifications((TenantId(2), 1), at(0), 2)
+                && throttle.admit_notifications((TenantId(1), 1), at(0), 0)
+        );
     }
 
     #[test]

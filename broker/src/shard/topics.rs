@@ -72,8 +72,14 @@ impl Topics {
 
 impl Shard {
     /// One record names all recipients, and each core gets the message once.
-    pub(super) fn fan_out(&mut self, tenant: TenantId, topic: &str, stamp: Stamp) {
-        let audience = self.topics.audience(tenant, topic);
+    pub(super) fn fan_out(
+        &mut self,
+        (tenant, topic): (TenantId, &str),
+        only_for: Option<&str>,
+        stamp: Stamp,
+    ) {
+        let mut audience = self.topics.audience(tenant, topic);
+        audience.retain(|&(_, key)| only_for.is_none() || self.subscribers[key].user.as_deref() == only_for);
         if audience.is_empty() {
             return;
         }

@@ -18,7 +18,8 @@ impl Shard {
     pub fn deadline(&self) -> Timestamp {
         let lease = self.state.messages.leases.first().map_or(Timestamp::NEVER, |&(until, _)| until);
         let call = self.state.calls.next_due().map_or(Timestamp::NEVER, |(due, _)| due);
-        lease.min(call).min(self.lanes.next_expiry()).min(self.next_sweep)
+        let job = self.state.ledgers.next_due().map_or(Timestamp::NEVER, |(due, _)| due);
+        lease.min(call).min(job).min(self.lanes.next_expiry()).min(self.next_sweep)
     }
 
     pub fn handle_timeout(&mut self, now: Timestamp) {
@@ -28,6 +29,7 @@ impl Shard {
             self.give_back(message, ActorId::BROKER, Why::LEASE_LAPSED, true);
         }
         self.tend_calls(BUDGET);
+        self.tend_ledgers(BUDGET);
         self.expire();
         if self.next_sweep < now {
             self.next_sweep = now + self.policy.queue_idle;
@@ -51,7 +53,6 @@ impl Shard {
         for queue in self.state.messages.queues.of_tenant(tenant) {
             self.lanes.stir(queue);
         }
-        self.state.calls.of_tenant(tenant).into_iter().for_each(|message| self.wake_watchers(message));
         self.log(TenantDropped { tenant: tenant.0 });
         self.finish();
     }

@@ -8,7 +8,7 @@ use tillwire_storage::Position;
 
 use super::idempotency::Key;
 use super::{QueueNumber, Stamp};
-use crate::events::{CallEnded, CallOpened};
+use crate::events::{CallEnded, CallOpened, CallReplied};
 
 /// A call is known by the position of its message.
 #[derive(Default)]
@@ -23,6 +23,7 @@ pub struct Calls {
 pub struct Call {
     pub tenant: TenantId,
     pub key: Key,
+    pub content: Key,
     pub queue: QueueNumber,
     pub resends: bool,
     pub was_sent: bool,
@@ -31,6 +32,8 @@ pub struct Call {
     pub due: Timestamp,
     /// The record that has the answer, and its size.
     pub answer: Option<(Position, u32)>,
+    /// The same for the message that brings the outcome to `reply_to`.
+    pub reply: Option<(Position, u32)>,
     pub tenant_name: Box<str>,
     pub address: Box<str>,
     pub caller: Box<str>,
@@ -80,12 +83,14 @@ impl Calls {
         let call = Call {
             tenant,
             key: event.key,
+            content: event.content,
             queue: QueueNumber(event.queue),
             resends: event.resends,
             was_sent: false,
             state: CallState::Open,
             due,
             answer: None,
+            reply: None,
             tenant_name: event.tenant_name.into(),
             address: event.address.into(),
             caller: event.caller.into(),
@@ -103,6 +108,11 @@ impl Calls {
         if let Some(call) = self.calls.get_mut(&message) {
             call.was_sent = true;
         }
+    }
+
+    pub(super) fn note_reply(&mut self, event: &CallReplied) -> Option<()> {
+        self.calls.get_mut(&Position(event.message))?.reply = Some((Position(event.reply), event.size));
+        Some(())
     }
 
     /// A second outcome does not fit the state.

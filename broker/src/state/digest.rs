@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
+use tillwire_protocols::json;
 use tillwire_protocols::model::{Registry, ShardIndex, Terminal};
 
 use super::{Entry, Holder, State};
@@ -57,6 +58,19 @@ impl State {
                 call.answer.unwrap_or_default().0.0,
             ]);
             hasher.text(call.key);
+        });
+        hasher.list(self.channels.iter(), |hasher, (address, floor, window)| {
+            hasher.text(address);
+            hasher.numbers([floor.0]);
+            hasher.list(window, |hasher, kept| hasher.numbers([kept.position.0, kept.until.0]));
+        });
+        hasher.list(&self.families.newest, |hasher, (family, newest)| {
+            hasher.text(family);
+            hasher.numbers([newest.number.into(), newest.since.0, newest.until.0]);
+        });
+        hasher.list(&self.ledgers.by_tenant, |hasher, (tenant, (_, ledger))| {
+            hasher.numbers([tenant.0.into()]);
+            hasher.text(json::to_vec(ledger));
         });
         hash_registry(&self.registry, &mut hasher);
         let queues = || self.messages.queues.iter();
@@ -143,6 +157,13 @@ fn hash_registry(registry: &Registry, hasher: &mut Hasher) {
         hasher.list(&tenant.restaurants, |hasher, (id, restaurant)| {
             [id, &restaurant.name, &restaurant.pos_id].iter().for_each(|part| hasher.text(part));
             hasher.text(restaurant.api_key.0);
+        });
+        hasher.list(&tenant.readers, |hasher, (id, reader)| {
+            hasher.text(json::to_vec(&(id, &reader.profile, reader.version, reader.epoch)))
+        });
+        hasher.list(&tenant.catalogue, |hasher, catalogue| hasher.text(catalogue.text.get()));
+        hasher.list(&tenant.images, |hasher, (id, bytes)| {
+            [id.as_bytes(), bytes].iter().for_each(|part| hasher.text(part))
         });
         hasher.list(&tenant.settings, |hasher, (email, settings)| {
             hasher.text(email);

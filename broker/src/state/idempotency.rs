@@ -10,14 +10,15 @@ use crate::events::Remembered;
 
 pub type Key = [u8; 16];
 
-/// Each tenant has its own limit, so that none can push another's keys out.
+/// Each tenant has its own limit for each length of window, so that neither another tenant's keys nor
+/// longer-lived ones push a key out.
 #[derive(Default)]
 pub struct Keys(BTreeMap<TenantId, TenantKeys>);
 
 #[derive(Default)]
 struct TenantKeys {
     messages: HashMap<Key, (Position, Timestamp)>,
-    by_end: BTreeSet<(Timestamp, Key)>,
+    by_window: BTreeMap<u64, BTreeSet<(Timestamp, Key)>>,
 }
 
 pub fn shorten(fingerprint: &Fingerprint) -> Key {
@@ -36,7 +37,10 @@ impl Keys {
 
     pub fn iter(&self) -> impl Iterator<Item = (TenantId, Timestamp, &Key, Position)> {
         self.0.iter().flat_map(|(&tenant, keys)| {
-            keys.by_end.iter().map(move |(until, key)| (tenant, *until, key, keys.messages[key].0))
+            keys.by_window
+                .values()
+                .flatten()
+                .map(move |(until, key)| (tenant, *until, key, keys.messages[key].0))
         })
     }
 
@@ -45,18 +49,22 @@ impl Keys {
         let keys = self.0.entry(TenantId(event.tenant)).or_default();
         let until = Timestamp(event.until);
         if let Some((_, earlier)) = keys.messages.insert(event.key, (Position(event.message), until)) {
-            keys.by_end.remove(&(earlier, event.key));
+            for by_end in keys.by_window.values_mut() {
+                by_end.remove(&(earlier, event.key));
+            }
         }
-        keys.by_end.insert((until, event.key));
-        for _ in 0..4 {
-            let is_over = keys.by_end.len() > event.limit as usize;
-            let Some(&(until, key)) = keys.by_end.first().filter(|(until, _)| is_over || *until <= now)
-            else {
-                break;
-            };
-            keys.by_end.remove(&(until, key));
-            keys.messages.remove(&key);
-        }
+        keys.by_window.entry(event.until.saturating_sub(now.0)).or_default().insert((until, event.key));
+        keys.by_window.retain(|_, by_end| {
+            for _ in 0..4 {
+                let is_over = by_end.len() > event.limit as usize;
+                let Some(&(until, key)) = by_end.first().filter(|(until, _)| is_over || *until <= now) else {
+                    break;
+                };
+                by_end.remove(&(until, key));
+                keys.messages.remove(&key);
+            }
+            !by_end.is_empty()
+        });
     }
 
     pub(super) fn forget_tenant(&mut self, tenant: TenantId) {

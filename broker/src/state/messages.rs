@@ -90,6 +90,11 @@ impl Messages {
                 let entry = Entry { position, expires_at, size, attempts: 0, strikes: 0 };
                 self.queues.get_mut(QueueNumber(event.queue))?.backlog.insert(entry);
             }
+            Event::Reissued(event) => {
+                let (position, expires_at) = (Position(event.message), Timestamp(event.expires_at));
+                let entry = Entry { position, expires_at, size: event.size, attempts: 1, strikes: 0 };
+                self.locate(position).is_none().then(|| self.put_back(QueueNumber(event.queue), entry))??;
+            }
             Event::Named(event) => {
                 let (message, name) = (Position(event.message), (QueueNumber(event.queue), event.name));
                 if let Some(earlier) = self.names.insert(name, message) {

@@ -3,8 +3,11 @@
 
 mod backlog;
 mod calls;
+mod channels;
 mod digest;
+mod families;
 pub mod idempotency;
+mod ledgers;
 mod messages;
 mod queues;
 pub mod registry;
@@ -12,6 +15,7 @@ pub mod registry;
 use std::collections::BTreeMap;
 
 pub use backlog::Entry;
+pub use calls::Call;
 pub use digest::Summary;
 pub use messages::{Held, Holder, Messages};
 pub use queues::QueueNumber;
@@ -25,6 +29,9 @@ use crate::history::Index;
 pub struct State {
     pub messages: Messages,
     pub calls: calls::Calls,
+    pub channels: channels::Channels,
+    pub families: families::Families,
+    pub ledgers: ledgers::Ledgers,
     pub keys: idempotency::Keys,
     /// The sessions that began on this shard and have not ended.
     pub sessions: BTreeMap<Position, Session>,
@@ -91,6 +98,8 @@ impl State {
             Event::Remembered(event) => self.keys.remember(event, stamp.at),
             Event::TenantDropped(event) => {
                 self.keys.forget_tenant(TenantId(event.tenant));
+                self.channels.forget_tenant(TenantId(event.tenant));
+                self.ledgers.forget_tenant(TenantId(event.tenant));
                 let calls = self.calls.of_tenant(TenantId(event.tenant));
                 calls.into_iter().try_for_each(|message| self.calls.forget(message)).ok_or(Inconsistent)?;
                 self.messages.drop_tenant(TenantId(event.tenant)).ok_or(Inconsistent)?;
@@ -98,6 +107,13 @@ impl State {
             Event::CallOpened(event) => self.calls.open(event),
             Event::CallEnded(event) => self.calls.end(stamp, event).ok_or(Inconsistent)?,
             Event::CallForgotten(event) => self.calls.forget(Position(event.message)).ok_or(Inconsistent)?,
+            Event::CallReplied(event) => self.calls.note_reply(event).ok_or(Inconsistent)?,
+            Event::Notified(event) => {
+                self.channels.add(event, stamp.at);
+                self.history.note_notification(TenantId(event.tenant), stamp.at);
+            }
+            Event::Rotated(event) => self.families.rotate(event, stamp.at),
+            Event::LedgerChanged(event) => self.ledgers.apply(event, stamp.at).ok_or(Inconsistent)?,
             Event::Paid(event) => self.paid_through = event.through,
             Event::Sent(Sent { message, .. }) | Event::Leased(Leased { message, .. }) => {
                 self.calls.note_sent(Position(*message));
@@ -112,6 +128,8 @@ impl State {
             | Event::Frame(_)
             | Event::Subscribed(_)
             | Event::Unsubscribed(_)
+            | Event::CallbackSent(_)
+            | Event::CallbackEnded(_)
             | Event::Repeated(_)
             | Event::FannedOut(_) => {}
             Event::QueueOpened(_)
@@ -119,6 +137,7 @@ impl State {
             | Event::Published(_)
             | Event::Named(_)
             | Event::Withheld(_)
+            | Event::Reissued(_)
             | Event::Settled(_)
             | Event::Returned(_)
             | Event::Buried(_)
@@ -135,6 +154,10 @@ impl State {
             | Event::TerminalRemoved(_)
             | Event::RestaurantPut(_)
             | Event::RestaurantRemoved(_)
+            | Event::ReaderPut(_)
+            | Event::ReaderRemoved(_)
+            | Event::CatalogueSet(_)
+            | Event::ImageSet(_)
             | Event::MaintenanceSet(_)
             | Event::SettingsPut(_) => registry::apply(&mut self.registry, stamp, event),
         }

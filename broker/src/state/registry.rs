@@ -1,8 +1,11 @@
 //! How the registry's events change it. Shard 0 and each core's copy run this same code.
 
+use std::sync::Arc;
+
+use tillwire_protocols::cashless::Catalogue;
 use tillwire_protocols::model::{
-    Device, DeviceStatus, Fingerprint, Key, License, Registry, Restaurant, Role, TenantId, TenantProfile,
-    TerminalProfile, UserSettings,
+    Device, DeviceStatus, Fingerprint, Key, License, ReaderProfile, Registry, Restaurant, Role, TenantId,
+    TenantProfile, TerminalProfile, UserSettings,
 };
 
 use super::Stamp;
@@ -69,6 +72,32 @@ pub fn apply(registry: &mut Registry, stamp: Stamp, event: &Event<'_>) {
             registry.set_restaurant(TenantId(event.tenant), event.id, Some(restaurant));
         }
         Event::RestaurantRemoved(event) => registry.set_restaurant(TenantId(event.tenant), event.id, None),
+        Event::ReaderPut(event) => {
+            let profile = ReaderProfile {
+                username: event.username.to_owned(),
+                password: Fingerprint(event.password),
+                reader_key: Fingerprint(event.reader_key),
+                may_accredit: event.may_accredit,
+                active: event.active,
+                site_name: event.site_name.to_owned(),
+                unit_name: event.unit_name.to_owned(),
+            };
+            registry.set_reader(TenantId(event.tenant), event.device_id, Some(profile), stamp.position.0);
+        }
+        Event::ReaderRemoved(event) => registry.set_reader(TenantId(event.tenant), event.device_id, None, 0),
+        Event::CatalogueSet(event) => {
+            if let Some(tenant) = registry.tenant_mut(TenantId(event.tenant)) {
+                tenant.catalogue = Catalogue::parse(event.text).ok().map(Arc::new);
+            }
+        }
+        Event::ImageSet(event) => {
+            if let Some(tenant) = registry.tenant_mut(TenantId(event.tenant)) {
+                tenant.images.remove(event.id);
+                tenant
+                    .images
+                    .extend((!event.bytes.is_empty()).then(|| (event.id.to_owned(), event.bytes.into())));
+            }
+        }
         Event::MaintenanceSet(event) => registry.is_in_maintenance = event.on,
         _ => {}
     }

@@ -10,10 +10,12 @@ use rand::{Rng, SeedableRng};
 use tillwire_broker::engine::{self, Core, Driver, Mail, Now, Outfit, Transport};
 use tillwire_broker::history::Archive;
 use tillwire_broker::settings::Settings;
-use tillwire_broker::shard::{CoreIndex, Job};
+use tillwire_broker::shard::{CoreIndex, Errand, Job};
 use tillwire_broker::store::{Machine, Store};
 use tillwire_protocols::model::{ShardIndex, Timestamp};
 use tillwire_storage::{Disk, Log, MemoryDisk, Write};
+
+pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
 
 pub struct World {
     /// Only the first start has it.
@@ -47,6 +49,7 @@ struct Pipes {
 impl World {
     pub fn boot(disk: &MemoryDisk, random: &mut StdRng) -> Self {
         let mut settings = Settings::default();
+        settings.admin_token = Some(ADMIN_TOKEN.to_owned());
         let cache_bytes = ["0", "100000"][random.random_range(0..2)];
         for (key, value) in [
             ("data", "/data"),
@@ -85,11 +88,11 @@ impl World {
         }
     }
 
-    pub fn connect(&mut self, random: &mut StdRng) -> Socket {
+    pub fn connect(&mut self, random: &mut StdRng, transport: Transport) -> Socket {
         let index = random.random_range(0..self.cores.len());
         let (core, machinery) = &mut self.cores[index];
         let remote = SocketAddr::from((Ipv4Addr::LOCALHOST, random.random()));
-        let slot = core.handle_accept(remote, Transport::PlainStomp).unwrap();
+        let slot = core.handle_accept(remote, transport).unwrap();
         machinery.sockets.insert(slot, Pipes::default());
         Socket { core: index, slot }
     }
@@ -170,6 +173,10 @@ impl Driver for Machinery {
 
     fn read_log(&mut self, job: Job) {
         self.jobs.push_back(job);
+    }
+
+    fn call_out(&mut self, errand: Errand) {
+        panic!("nothing here has a URL: {errand:?}");
     }
 
     fn post(&mut self, to: CoreIndex, mail: Mail) {

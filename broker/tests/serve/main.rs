@@ -3,11 +3,13 @@
 mod admin;
 mod audit;
 mod backend;
+mod cashless;
 mod crashes;
 mod harness;
 mod http;
 mod isolation;
 mod load;
+mod notify;
 mod pos;
 mod process;
 mod relay;

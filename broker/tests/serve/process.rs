@@ -70,6 +70,17 @@ fn a_second_broker_gets_neither_the_directory_nor_the_port() {
 }
 
 #[test]
+fn a_killed_broker_starts_again_on_its_port_at_once() {
+    let mut broker = Broker::start(&[]);
+    let address = broker.address;
+    broker.settings.push(format!("listen={address}"));
+    for _ in 0..15 {
+        broker.crash_and_restart();
+        assert_eq!((broker.address, broker.call("", "GET", "/readyz", "").status), (address, 200));
+    }
+}
+
+#[test]
 fn a_shutdown_says_goodbye_and_loses_nothing() {
     let mut broker = Broker::start(&["linger_seconds=0.1"]);
     let tenant = broker.fleet();

@@ -17,6 +17,12 @@ pub fn writable<'a>(cx: &Context<'_>, address: &'a str, body: &[u8]) -> Result<A
         Class::Parted | Class::AdminEvents => {
             return Err(Problem::new(403, "only the broker writes to this address"));
         }
+        Class::Notify if body.len() > cx.host.limits().notify_max_message_bytes => {
+            return Err(Problem::too_large(cx.host.limits().notify_max_message_bytes));
+        }
+        Class::Notify if json::value(body).is_err() => {
+            return Err(Problem::new(400, "a notification must be JSON"));
+        }
         Class::Mailbox(client) => client,
         _ => return Ok(address),
     };

@@ -5,15 +5,12 @@ use super::step::Step;
 use super::waiter::{Interruption, Waiter};
 use crate::context::Context;
 use crate::model::{
-    CallState, CallView, Command, Fingerprint, Notice, Outcome, Publication, ShardIndex, SubscriptionNumber,
-    Terms, Tick,
+    CallState, CallView, Command, Notice, Outcome, Publication, ShardIndex, SubscriptionNumber, Terms, Tick,
 };
 
 pub(crate) struct CallWait<F> {
-    shard: ShardIndex,
-    key: Fingerprint,
     watch: SubscriptionNumber,
-    has_ended: bool,
+    ended: Option<Box<CallView>>,
     interruption: Option<Interruption>,
     finish: F,
 }
@@ -28,20 +25,17 @@ impl<F: Fn(&CallView) -> Response + 'static> CallWait<F> {
     ) -> Step {
         let watch = cx.session.next_subscription();
         cx.ask(shard, Command::Call { message, terms, watch: Some(watch) }, None);
-        Step::Wait(Box::new(Self {
-            shard,
-            key: terms.key,
-            watch,
-            has_ended: false,
-            interruption: None,
-            finish,
-        }))
+        Step::Wait(Box::new(Self { watch, ended: None, interruption: None, finish }))
     }
 }
 
 impl<F: Fn(&CallView) -> Response> Waiter for CallWait<F> {
     fn handle_notice(&mut self, notice: Notice<'_>) {
-        self.has_ended |= matches!(notice, Notice::Available(watch, _) if watch == self.watch);
+        if let Notice::CallEnded(watch, view) = notice
+            && watch == self.watch
+        {
+            self.ended = Some(view);
+        }
     }
 
     fn interrupt(&mut self, cause: Interruption) {
@@ -56,15 +50,10 @@ impl<F: Fn(&CallView) -> Response> Waiter for CallWait<F> {
     }
 
     fn advance(&mut self, cx: &mut Context<'_>, mut outcomes: Vec<Outcome>, _: Manner) -> Option<Step> {
-        let response = match (outcomes.pop(), self.interruption) {
+        let response = match (self.ended.take().map(Outcome::Call).or(outcomes.pop()), self.interruption) {
             (_, Some(Interruption::Revoked)) => Problem::revoked().into(),
             (Some(Outcome::Refused(refusal)), _) => Problem::from(refusal).into(),
-            (Some(Outcome::Done), _) => Problem::new(404, "the call is gone").into(),
             (Some(Outcome::Call(view)), _) if view.state != CallState::Open => (self.finish)(&view),
-            _ if std::mem::take(&mut self.has_ended) => {
-                cx.ask(self.shard, Command::CallStatus { key: self.key }, None);
-                return None;
-            }
             (_, Some(_)) => {
                 Problem::new(503, "the broker is shutting down; the call goes on, so repeat its uuid").into()
             }

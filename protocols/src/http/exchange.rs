@@ -219,7 +219,11 @@ impl Exchange {
         None
     }
 
-    fn respond(&mut self, cx: &mut Context<'_>, response: Response) {
+    fn respond(&mut self, cx: &mut Context<'_>, mut response: Response) {
+        if let Some(origin) = cx.session.origin.take() {
+            response =
+                response.with_echo("Access-Control-Allow-Origin", &origin).with_header("Vary", "Origin");
+        }
         self.manner.keeps_alive &= !self.is_closing;
         response.write(cx.wire.raw(), self.manner, cx.host.wall());
         self.carried = response.carries;

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use httparse::{Header, Status};
 use percent_encoding::percent_decode_str;
 
@@ -75,6 +76,16 @@ impl<'a> Request<'a> {
     pub fn bearer(&self) -> Option<&'a str> {
         let (scheme, token) = self.header("authorization")?.split_once(' ')?;
         scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+    }
+
+    /// The user name and the password.
+    pub fn basic(&self) -> Option<(String, String)> {
+        let (_, encoded) = self
+            .header("authorization")?
+            .split_once(' ')
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
+        let pair = String::from_utf8(BASE64_STANDARD.decode(encoded.trim()).ok()?).ok()?;
+        pair.split_once(':').map(|(user, password)| (user.to_owned(), password.to_owned()))
     }
 
     pub fn query(&self, name: &str) -> Option<Cow<'a, str>> {

@@ -75,6 +75,11 @@ impl Response {
         self
     }
 
+    pub(crate) fn asking_for_basic(mut self) -> Self {
+        self.headers.retain(|(name, _)| *name != "WWW-Authenticate");
+        self.with_header("WWW-Authenticate", "Basic realm=\"Tillwire\"")
+    }
+
     pub(crate) fn retry_after(mut self, seconds: &'static str) -> Self {
         self.headers.retain(|(name, _)| *name != "Retry-After");
         self.with_header("Retry-After", seconds)
@@ -184,13 +189,15 @@ impl From<Refusal> for Problem {
             Refusal::QueueFull
             | Refusal::TooManyQueues
             | Refusal::TooManyCalls
+            | Refusal::TooManyConnections
+            | Refusal::RateExceeded
             | Refusal::TooManyPatterns
             | Refusal::TooFast => 429,
             Refusal::TooManyRecipients => 413,
             Refusal::DiskFull => 507,
             Refusal::AfterRefusal => 503,
             Refusal::NotFound | Refusal::NoSuchCall => 404,
-            Refusal::SecretInUse | Refusal::Outdated => 409,
+            Refusal::SecretInUse | Refusal::Outdated | Refusal::CallInUse => 409,
             Refusal::TooManyPending | Refusal::TooManyUsers => 403,
             Refusal::Unreadable => 500,
         };

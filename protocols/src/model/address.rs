@@ -7,6 +7,7 @@ pub const PRESENCE: &str = "/queue/presence";
 pub const DEVICE_INBOX: &str = "/queue/inbox/device";
 pub const TERMINAL_INBOX: &str = "/queue/inbox/terminal";
 pub const POS_INBOX: &str = "/queue/inbox/pos";
+pub const NOTIFY_PREFIX: &str = "/topic/notify/";
 pub const ADMIN_EVENTS: &str = "/topic/admin/events";
 
 const MAX_BYTES: usize = 255;

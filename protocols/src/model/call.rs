@@ -20,8 +20,9 @@ pub struct Terms<'a> {
     pub timeout: Duration,
     /// Whether it may be delivered again once it has been sent.
     pub resends: bool,
-    /// A mailbox on the same shard that gets the outcome. Then the key is free again at once.
-    pub reply_to: Option<&'a str>,
+    /// A mailbox on the same shard that gets the outcome, and what the call asks. Such a caller may use a
+    /// key again, so only a call that asks the same joins.
+    pub reply_to: Option<(&'a str, Fingerprint)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -36,6 +37,9 @@ pub struct Answer<'a> {
     pub on_time: Vec<Publication<'a>>,
     #[serde(borrow)]
     pub late: Vec<Publication<'a>>,
+    /// The same if there is no such call. Without any, that is a refusal.
+    #[serde(borrow)]
+    pub unknown: Vec<Publication<'a>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

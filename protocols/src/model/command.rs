@@ -8,10 +8,15 @@ use serde::{Deserialize, Serialize};
 
 use super::call::{Answer, Terms};
 use super::id::{ActorId, Fingerprint, MessageId, SubscriptionNumber, TenantId, Ticket};
-use super::registry::{DeviceStatus, License, Restaurant, Role, TerminalProfile};
+use super::registry::{DeviceStatus, License, ReaderProfile, Restaurant, Role, TerminalProfile};
+use super::time::Timestamp;
+use crate::cashless::ledger::Operation;
 
 /// A shard pushes no more to a connection whose socket has yet to take this much.
 pub const WINDOW_BYTES: u32 = 256 * 1024;
+
+/// The `kind` of a topic's message that only the follower named in its label gets.
+pub const PRIVATE_KIND: &str = "private";
 
 /// A command, and on whose behalf it runs.
 #[derive(Debug, Serialize, Deserialize)]
@@ -63,9 +68,11 @@ pub enum Command<'a> {
     Knock {
         seat: &'a str,
     },
-    /// Starts a session, and evicts the one that has its seat.
+    /// Starts a session, and evicts the one that has its seat. It is refused if the tenant has `quota`
+    /// sessions here that were started with one. Zero is no quota.
     Connect {
         seat: Option<Seat<'a>>,
+        quota: usize,
     },
     /// Logs a stranger's failure, at a bounded rate.
     Reject {
@@ -135,6 +142,30 @@ pub enum Command<'a> {
     },
     /// Counts one if this is the call's outcome.
     Answer(Answer<'a>),
+    /// Subscribes to a channel as the order's principal, and first delivers what it has had since
+    /// `after`. Counts one if that is all of it.
+    Follow {
+        subscription: SubscriptionNumber,
+        address: &'a str,
+        after: Option<MessageId>,
+    },
+    /// Delivers what the tenant's channels have had. Counts the id to go on after, or zero at the end.
+    History(Box<HistoryQuery>),
+    /// Takes one frame from the tenant's rate. Counts the milliseconds that it must wait.
+    Pace,
+    /// Uses up a generation of a family of one-time tokens. Counts the next one's end, or zero.
+    Rotate {
+        family: [u8; 16],
+        generation: u32,
+        ttl: Duration,
+        grace: Duration,
+    },
+    /// `request` is logged with the operation's first change.
+    Ledger {
+        operation: Box<Operation>,
+        #[serde(with = "serde_bytes")]
+        request: &'a [u8],
+    },
     /// Counts one if a connection has the seat.
     IsSeated {
         mailbox: &'a str,
@@ -147,6 +178,17 @@ pub enum Command<'a> {
         max: u32,
     },
     Amend(Box<Amendment>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HistoryQuery {
+    pub since: Timestamp,
+    /// A position on the channels' shard.
+    pub after: u64,
+    pub address: Option<String>,
+    /// Whose private messages to show beside the public ones.
+    pub user: Option<String>,
+    pub limit: u32,
 }
 
 /// A client's place, which one connection has at a time.
@@ -268,6 +310,20 @@ pub enum Amendment {
     RemoveRestaurant {
         id: String,
     },
+    /// Without a profile it is removed. `based_on` is as for a terminal.
+    SetReader {
+        device_id: String,
+        profile: Option<ReaderProfile>,
+        based_on: Option<u64>,
+    },
+    /// Empty bytes remove it.
+    SetCatalogue {
+        text: Vec<u8>,
+    },
+    SetImage {
+        id: String,
+        bytes: Vec<u8>,
+    },
     SetMaintenance {
         on: bool,
     },
@@ -301,7 +357,13 @@ impl Order<'_> {
                 Command::PublishAll(messages) => messages.iter().map(of).sum(),
                 Command::Note(Some(frame)) => OVERHEAD + frame.label.len() + frame.payload.len(),
                 Command::Settle { ids, .. } => 64 * ids.len(),
-                Command::Amend(_) => 16 * 1024,
+                Command::Ledger { request, .. } => 4096 + request.len(),
+                Command::Amend(amendment) => match &**amendment {
+                    Amendment::SetCatalogue { text: bytes } | Amendment::SetImage { bytes, .. } => {
+                        OVERHEAD + bytes.len()
+                    }
+                    _ => 16 * 1024,
+                },
                 _ => OVERHEAD,
             }
     }

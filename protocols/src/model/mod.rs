@@ -11,13 +11,13 @@ mod signal;
 mod time;
 
 pub use address::{
-    ADMIN_EVENTS, Address, AddressError, Class, Client, DEAD_LETTERS, DEVICE_INBOX, POS_INBOX, PRESENCE,
-    TERMINAL_INBOX,
+    ADMIN_EVENTS, Address, AddressError, Class, Client, DEAD_LETTERS, DEVICE_INBOX, NOTIFY_PREFIX, POS_INBOX,
+    PRESENCE, TERMINAL_INBOX,
 };
 pub use call::{ANSWER_KIND, Answer, CallState, CallView, TIMEOUT_KIND, Terms};
 pub use command::{
-    Actor, Amendment, Caller, Command, Feed, Frame, Order, Publication, Scope, Seat, TenantProfile, Verdict,
-    WINDOW_BYTES,
+    Actor, Amendment, Caller, Command, Feed, Frame, HistoryQuery, Order, PRIVATE_KIND, Publication, Scope,
+    Seat, TenantProfile, Verdict, WINDOW_BYTES,
 };
 pub use holding::Holding;
 pub use id::{
@@ -26,8 +26,8 @@ pub use id::{
 };
 pub use notice::{DeadReason, Message, Notice, Outcome, Receipt, Refusal};
 pub use registry::{
-    Device, DeviceStatus, Grant, Key, License, LicenseFault, Registry, Restaurant, Role, Tenant, Terminal,
-    TerminalProfile, UserSettings,
+    Device, DeviceStatus, Grant, Key, License, LicenseFault, Reader, ReaderProfile, Registry, Restaurant,
+    Role, Tenant, Terminal, TerminalProfile, UserSettings,
 };
 pub use signal::{Peer, Signal};
 pub use time::{Tick, Timestamp};

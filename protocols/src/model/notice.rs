@@ -4,17 +4,21 @@ use super::call::CallView;
 use super::id::{ActorId, ConnectionId, MessageId, ShardIndex, SubscriptionNumber, Ticket};
 use super::signal::Signal;
 use super::time::Timestamp;
+use crate::cashless::ledger::Reply;
 
 #[derive(Debug)]
 pub enum Notice<'a> {
     Done(Ticket, Outcome),
     Deliver(SubscriptionNumber, Message<'a>),
-    /// A `Take` on this shard would now find something, or the watched call has ended.
+    /// A `Take` on this shard would now find something.
     Available(SubscriptionNumber, ShardIndex),
     /// A message that the subscription held was settled by someone else.
     Recalled(SubscriptionNumber, MessageId),
+    CallEnded(SubscriptionNumber, Box<CallView>),
     /// A newer connection has the seat.
     Evicted,
+    /// The fetch that `Host::fetch_keys` asked for has ended, well or not.
+    KeysFetched,
     /// This comes from another connection.
     Signal(ConnectionId, Signal),
 }
@@ -33,6 +37,7 @@ pub enum Outcome {
     },
     Json(Box<[u8]>),
     Call(Box<CallView>),
+    Ledger(Box<Reply>),
     Refused(Refusal),
 }
 
@@ -65,6 +70,12 @@ pub enum Refusal {
     TooManyPatterns,
     #[error("these messages have too many recipients in all; send fewer at a time")]
     TooManyRecipients,
+    #[error("the tenant has too many connections")]
+    TooManyConnections,
+    #[error("the tenant publishes notifications too fast")]
+    RateExceeded,
+    #[error("another call is open under this id")]
+    CallInUse,
     #[error("it was changed meanwhile")]
     Outdated,
     #[error("this credential is already in use")]

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use serde_json::json;
+use serde_json::value::RawValue;
 
 use super::Direction;
 use super::login::{self, CONFLICT, UNAUTHORIZED};
@@ -49,8 +50,8 @@ enum Expected {
     Nothing,
     /// This is logged, and may now be sent.
     Say(Vec<u8>),
-    /// The till's answer under this uuid.
-    Answer(String),
+    /// The till's call or answer under this uuid.
+    About(String),
 }
 
 impl Dialect for Pos {
@@ -160,7 +161,9 @@ impl Till {
             return self.complain(cx, Error::bad_payload("The message is not a JSON object"), None);
         };
         let uuid = string(message.uuid).filter(|uuid| uuid.len() <= MAX_UUID_BYTES);
-        let (uuid, bytes) = (uuid.as_deref(), json::without_mark(bytes));
+        // Some tills put their key into every message.
+        let without_key = message.api_key.and_then(|_| json::without_member(bytes, "apiKey"));
+        let (uuid, bytes) = (uuid.as_deref(), without_key.as_deref().unwrap_or(json::without_mark(bytes)));
         let error = match (string(message.r#type).as_deref(), uuid) {
             (Some("auth-request"), _) => {
                 Error { message: "This connection is already authorized", code: "ALREADY_AUTHORIZED" }
@@ -195,7 +198,7 @@ impl Till {
             "whoAmI" => Ok(
                 json!([{ "id": cx.identity().principal.as_str(), "name": login::own_restaurant(cx).map(|it| &it.name) }]),
             ),
-            _ => return self.forward(cx, (&method, uuid), bytes),
+            _ => return self.forward(cx, (&method, message.args.map_or("[]", RawValue::get)), uuid, bytes),
         };
         let heard = Frame { name: REQUEST, label: uuid.unwrap_or_default(), payload: bytes };
         match (uuid, own) {
@@ -209,7 +212,13 @@ impl Till {
     }
 
     /// Hands a call to the backend. Its outcome comes through the mailbox, and so on any connection.
-    fn forward(&mut self, cx: &mut Context<'_>, (method, uuid): (&str, Option<&str>), body: &[u8]) {
+    fn forward(
+        &mut self,
+        cx: &mut Context<'_>,
+        (method, args): (&str, &str),
+        uuid: Option<&str>,
+        body: &[u8],
+    ) {
         let (timeout, label) = (cx.host.limits().pos_reply_timeout, uuid.unwrap_or_default());
         let message = Publication {
             address: POS_INBOX,
@@ -220,8 +229,13 @@ impl Till {
             ..Publication::default()
         };
         let command = uuid.map_or(Command::Publish(message), |uuid| {
-            let (key, reply_to) =
-                (Direction::FromTill.key(cx, &self.mailbox, uuid), Some(self.mailbox.text.as_str()));
+            let (key, reply_to) = (
+                Direction::FromTill.key(cx, &self.mailbox, uuid),
+                Some((
+                    self.mailbox.text.as_str(),
+                    cx.host.fingerprint(&[method.as_bytes(), args.as_bytes()]),
+                )),
+            );
             Command::Call {
                 message,
                 terms: Terms { key, method, timeout, resends: true, reply_to },
@@ -229,7 +243,7 @@ impl Till {
             }
         });
         cx.ask(self.mailbox.shard, command, None);
-        self.expected.push_back(Expected::Nothing);
+        self.expected.push_back(Expected::About(label.to_owned()));
     }
 
     fn answer(&mut self, cx: &mut Context<'_>, uuid: &str, body: &[u8]) {
@@ -249,9 +263,16 @@ impl Till {
             idempotency,
             ..Publication::default()
         };
-        let answer = Answer { key, address: &self.mailbox.text, body, on_time: Vec::new(), late: vec![late] };
+        let answer = Answer {
+            key,
+            address: &self.mailbox.text,
+            body,
+            on_time: Vec::new(),
+            late: vec![late],
+            unknown: Vec::new(),
+        };
         cx.ask(self.mailbox.shard, Command::Answer(answer), None);
-        self.expected.push_back(Expected::Answer(uuid.to_owned()));
+        self.expected.push_back(Expected::About(uuid.to_owned()));
     }
 
     fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: &Outcome) {
@@ -261,12 +282,17 @@ impl Till {
         ) {
             (Expected::Say(bytes), _) => self.send(cx, &bytes),
             _ if cx.is_ending() => {}
-            (Expected::Answer(uuid), Some(Refusal::NoSuchCall)) => {
+            (Expected::About(uuid), Some(refusal @ (Refusal::NoSuchCall | Refusal::CallInUse))) => {
+                let text = if refusal == Refusal::NoSuchCall {
+                    "No call has this uuid"
+                } else {
+                    "Another call is open under this uuid"
+                };
                 self.say(
                     cx,
                     None,
                     (REQUEST, ""),
-                    messages::complaint(Error::bad_parameter("No call has this uuid"), Some(&uuid)),
+                    messages::complaint(Error::bad_parameter(text), Some(&uuid)),
                 );
             }
             (_, Some(refusal)) => cx.end(Ending::by_broker(CloseCode::TRY_LATER, refusal.to_string())),
@@ -281,7 +307,7 @@ impl Till {
                 );
                 self.expected.push_back(Expected::Nothing);
             }
-            (Expected::Nothing | Expected::Answer(_), None) => {}
+            (Expected::Nothing | Expected::About(_), None) => {}
         }
     }
 

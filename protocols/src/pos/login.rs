@@ -34,12 +34,7 @@ pub(super) fn authorize(cx: &mut Context<'_>, bytes: &[u8]) -> Result<Restaurant
     if message.pos_id.and_then(json::scalar).as_deref() != Some(&restaurant.pos_id) {
         return Err(Error { message: "Invalid Pos-Id", code: "POS_UNKNOWN" });
     }
-    cx.identify(Identity {
-        tenant: tenant.id,
-        tenant_name: tenant.name.as_str().into(),
-        principal: id.into(),
-        key: None,
-    });
+    cx.identify(Identity::of_client(tenant, id));
     Ok(restaurant)
 }
 

@@ -87,7 +87,14 @@ pub fn reply(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Proble
         (Direction::FromTill.key(cx, &mailbox, &uuid), &json::to_vec(&Returned { result, error }));
     cx.ask(
         mailbox.shard,
-        Command::Answer(Answer { key, address: POS_INBOX, body, on_time: Vec::new(), late: Vec::new() }),
+        Command::Answer(Answer {
+            key,
+            address: POS_INBOX,
+            body,
+            on_time: Vec::new(),
+            late: Vec::new(),
+            unknown: Vec::new(),
+        }),
         None,
     );
     Ok(Step::then(Response::problem, move |cx, outcome| match outcome.count() {

@@ -87,7 +87,9 @@ impl<'a> Upload<'a> {
         if guid.len() > MAX_ID_BYTES {
             return Err(Complaint::because(INVALID_PAYLOAD, "the document_guid is too long"));
         }
-        let body = (has(APP_PARAMETERS) || has("\\u00")).then(|| without_app_parameters(data)).flatten();
+        let body = (has(APP_PARAMETERS) || has("\\u00"))
+            .then(|| json::without_member(data.get().as_bytes(), APP_PARAMETERS))
+            .flatten();
         Ok(Self::Document(Document {
             data_type,
             guid,
@@ -152,10 +154,4 @@ pub(super) fn loggable<'a>(payload: Option<&'a RawValue>, secret: &str) -> &'a [
 
 fn object<'a, T: Deserialize<'a>>(payload: Option<&'a RawValue>) -> Result<T, Complaint> {
     payload.and_then(|payload| json::inner(payload).ok()).ok_or(Complaint::new(INVALID_PAYLOAD))
-}
-
-fn without_app_parameters(data: &RawValue) -> Option<Vec<u8>> {
-    let Members(mut members) = json::inner(data).ok()?;
-    let dropped = members.extract_if(.., |(name, _)| name == APP_PARAMETERS).count();
-    (dropped > 0).then(|| json::to_vec(&Members(members)))
 }

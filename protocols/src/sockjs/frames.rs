@@ -2,10 +2,14 @@
 
 use std::fmt::Write;
 
+use serde::de::IgnoredAny;
 use serde_json::json;
 
 use crate::json;
 use crate::websocket::CloseCode;
+
+/// An empty message takes far more memory than its three bytes on the wire.
+const MAX_MESSAGES: usize = 100_000;
 
 pub fn message(payload: &[u8]) -> String {
     let quoted = json!(String::from_utf8_lossy(payload)).to_string();
@@ -30,6 +34,9 @@ pub fn close(code: CloseCode, reason: &str) -> String {
 /// What a client sends: an array of messages, or one.
 pub fn messages(bytes: &[u8]) -> Option<Vec<String>> {
     let text = json::value(bytes).ok()?.get();
+    if serde_json::from_str::<Vec<IgnoredAny>>(text).is_ok_and(|items| items.len() > MAX_MESSAGES) {
+        return None;
+    }
     if text.starts_with('"') {
         serde_json::from_str(text).ok().map(|one| vec![one])
     } else {

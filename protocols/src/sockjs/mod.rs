@@ -61,7 +61,7 @@ struct Cors(Option<String>);
 
 impl Cors {
     fn of(request: &Request<'_>) -> Self {
-        Self(request.header("origin").map(str::to_owned))
+        Self(request.header("origin").filter(|origin| *origin != "null").map(str::to_owned))
     }
 
     fn add(&self, response: Response) -> Response {

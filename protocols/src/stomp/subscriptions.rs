@@ -161,6 +161,9 @@ impl Subscriptions {
         to.write(cx.wire, version, message);
         cx.mark(number, message, !to.is_topic && to.mode == Mode::Auto);
         if !to.is_topic {
+            if message.attempts > 1 {
+                to.unsettled.remove(message.id, cx.host.now());
+            }
             to.unsettled.add(message.id, cx.host.now());
         }
         true
@@ -174,8 +177,12 @@ impl Subscriptions {
         subscription.unsettled.handle_written(mark, now);
     }
 
+    /// A cumulative ack of this message must still cover those before it, so there it keeps its place.
     pub fn handle_recall(&mut self, number: SubscriptionNumber, id: MessageId, now: Tick) {
-        if let Some(subscription) = self.find(number) {
+        if let Some(subscription) = self
+            .find(number)
+            .filter(|it| it.mode != Mode::Cumulative || it.unsettled.ids.oldest() == Some(id))
+        {
             subscription.unsettled.remove(id, now);
         }
     }

@@ -18,8 +18,9 @@ use crate::mailbox::Mailbox;
 use crate::model::{Address, Client, Command, Fingerprint, Outcome, Publication, ShardIndex, Terms};
 use crate::stomp::JSON_HEAD;
 
-/// A handle starts with its shard, in this many hexadecimal digits.
-const SHARD_DIGITS: usize = 3;
+/// A handle is `cmd-` and three groups of hexadecimal digits: its shard, a random number, and a mark of
+/// its terminal. The mark tells whose it was even when the command is forgotten.
+const PREFIX: &str = "cmd-";
 
 pub fn request(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Problem> {
     #[derive(Deserialize)]
@@ -35,7 +36,10 @@ pub fn request(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Prob
     let config_id = named(config_id)?;
     check_right(cx, &config_id, &action)?;
     let mailbox = Mailbox::of(cx, Client::Terminal, &config_id);
-    let handle = format!("{:0SHARD_DIGITS$x}-{}", mailbox.shard.0, cx.random_uuid());
+    let mut random = [0; 8];
+    cx.host.random(&mut random);
+    let handle =
+        marked(cx, &mailbox, &format!("{PREFIX}{:03x}-{:016x}", mailbox.shard.0, u64::from_le_bytes(random)));
     let body = &message(&action, &handle, payload)?;
     let address = rules::writable(cx, &mailbox.text, body)?;
     let timeout = cx.host.limits().terminal_command_timeout;
@@ -84,7 +88,8 @@ pub fn status(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Probl
     }
     let Wanted { handle } = json::object(request.body)?;
     let unknown = || Problem::new(404, "there is no such handle");
-    let shard = handle.get(..SHARD_DIGITS).and_then(|digits| u16::from_str_radix(digits, 16).ok());
+    let shard =
+        handle.strip_prefix(PREFIX).and_then(|rest| u16::from_str_radix(rest.split('-').next()?, 16).ok());
     let shard = shard.filter(|&shard| shard < cx.host.shard_count()).ok_or_else(unknown)?;
     cx.ask(ShardIndex(shard), Command::CallStatus { key: key(cx, &handle) }, None);
     Ok(Step::then(Response::problem, move |cx, outcome| match outcome {
@@ -118,6 +123,22 @@ pub fn is_session_notice(body: &[u8]) -> bool {
 
 pub(super) fn key(cx: &Context<'_>, handle: &str) -> Fingerprint {
     cx.host.fingerprint(&[b"command", handle.as_bytes()])
+}
+
+/// `None` means that it is no handle at all.
+pub(super) fn is_handle_for(cx: &Context<'_>, mailbox: &Mailbox, text: &str) -> Option<bool> {
+    let (start, _) = text
+        .rsplit_once('-')
+        .filter(|_| text.split('-').map(str::len).eq([3, 3, 16, 8]) && text.starts_with(PREFIX))?;
+    Some(marked(cx, mailbox, start) == text)
+}
+
+fn marked(cx: &Context<'_>, mailbox: &Mailbox, start: &str) -> String {
+    let [a, b, c, d, ..] = cx
+        .host
+        .fingerprint(&[&cx.identity().tenant.0.to_le_bytes(), mailbox.text.as_bytes(), start.as_bytes()])
+        .0;
+    format!("{start}-{:08x}", u32::from_le_bytes([a, b, c, d]))
 }
 
 fn check_right(cx: &Context<'_>, config_id: &str, action: &str) -> Result<(), Problem> {

@@ -10,17 +10,26 @@ use crate::model::Terminal;
 
 /// An object below this depth is one value.
 const MAX_DEPTH: usize = 8;
+/// Each key may become a message.
+const MAX_KEYS: usize = 5000;
+const MAX_KEY_BYTES: usize = 256;
+
+/// Whether it is an object, with few enough keys that are short enough.
+pub fn is_usable(config: &[u8]) -> bool {
+    leaves(config).is_some()
+}
 
 /// The keys that differ between two configurations. White space between tokens is no difference.
 pub fn changed_keys(old: &[u8], new: &[u8]) -> Vec<String> {
-    let (old, new) = (leaves(old), leaves(new));
+    let (old, new) = (leaves(old).unwrap_or_default(), leaves(new).unwrap_or_default());
     let is_changed = |key: &&String| {
         old.get(*key).map(|value| compact(value)) != new.get(*key).map(|value| compact(value))
     };
     new.keys().chain(old.keys().filter(|key| !new.contains_key(*key))).filter(is_changed).cloned().collect()
 }
 
-/// The messages for the keys that changed after `since`. A key that is gone has the value null.
+/// The messages for the keys that changed after `since`. A key that is gone has the value null, and
+/// comes first: it may be inside one that has just been set.
 pub fn updates(terminal: &Terminal, config: &[u8], since: u64) -> Vec<Vec<u8>> {
     #[derive(Serialize)]
     struct Update<'a> {
@@ -28,30 +37,30 @@ pub fn updates(terminal: &Terminal, config: &[u8], since: u64) -> Vec<Vec<u8>> {
         key: &'a str,
         value: Option<&'a RawValue>,
     }
-    let values = leaves(config);
+    let values = leaves(config).unwrap_or_default();
     let changed = terminal.changes.iter().filter(|&(_, &version)| version > since);
-    changed
-        .map(|(key, _)| {
-            json::to_vec(&Update { action: "CONFIG_UPDATE", key, value: values.get(key).copied() })
-        })
-        .collect()
+    let mut updates: Vec<_> = changed
+        .map(|(key, _)| Update { action: "CONFIG_UPDATE", key, value: values.get(key).copied() })
+        .collect();
+    updates.sort_by_key(|update| update.value.is_some());
+    updates.iter().map(json::to_vec).collect()
 }
 
-fn leaves(config: &[u8]) -> BTreeMap<String, &RawValue> {
-    let mut leaves = BTreeMap::new();
-    let mut objects: Vec<_> =
-        json::object(config).map(|members| (String::new(), 1, members)).into_iter().collect();
+fn leaves(config: &[u8]) -> Option<BTreeMap<String, &RawValue>> {
+    let (mut leaves, mut objects) = (BTreeMap::new(), vec![(String::new(), 1, json::object(config).ok()?)]);
     while let Some((prefix, depth, Members(members))) = objects.pop() {
         for (name, value) in members {
+            let key = Some(format!("{prefix}{name}"))
+                .filter(|key| key.len() <= MAX_KEY_BYTES && leaves.len() < MAX_KEYS)?;
             match json::inner::<Members<'_>>(value) {
                 Ok(inner) if depth < MAX_DEPTH && !inner.0.is_empty() => {
-                    objects.push((format!("{prefix}{name}."), depth + 1, inner))
+                    objects.push((key + ".", depth + 1, inner))
                 }
-                _ => drop(leaves.insert(format!("{prefix}{name}"), value)),
+                _ => drop(leaves.insert(key, value)),
             }
         }
     }
-    leaves
+    Some(leaves)
 }
 
 fn compact(value: &RawValue) -> String {

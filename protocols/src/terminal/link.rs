@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use super::reports;
 use super::token::{self, Audience, EXPIRED};
-use super::{identity, reports};
 use crate::context::Context;
 use crate::http::Problem;
 use crate::mailbox::Mailbox;
 use crate::model::{Client, Command, Frame, Tick, Timestamp};
+use crate::session::Identity;
 
 const CHECK_IN: &str = r#"{"action":"CHECK_IN"}"#;
 const SESSION_TIMEOUT: &str = r#"{"action":"SESSION_TIMEOUT"}"#;
@@ -60,7 +61,7 @@ impl Link {
             let profile = &terminal.profile;
             let matches =
                 profile.active && profile.access_id == Some(access_id) && profile.terminal_id == terminal_id;
-            matches.then(|| (identity(tenant, config_id), terminal.epoch))
+            matches.then(|| (Identity::of_client(tenant, config_id), terminal.epoch))
         };
         let (identity, epoch) =
             found().ok_or("config_id, terminal_id and access_id must be those of an active terminal")?;

@@ -13,13 +13,13 @@ pub(crate) use commands::is_session_notice;
 pub(crate) use link::{Due, Link};
 use serde::Serialize;
 use serde_json::value::RawValue;
+pub(crate) use token::HS256_HEADER;
 
 use crate::backend::{self, Handler};
 use crate::context::Context;
 use crate::http::{Request, Response, Step};
 use crate::json;
-use crate::model::{Tenant, TerminalProfile};
-use crate::session::Identity;
+use crate::model::TerminalProfile;
 
 /// Serves `/api/v1/` followed by `path`, if that is one of the terminals'.
 pub fn route(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Option<Step> {
@@ -33,7 +33,12 @@ pub fn route(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Opti
     };
     cx.serve("terminal", call);
     let authenticate = if path[0] == "oauth" { rest::authenticate_client } else { rest::authenticate };
-    Some(backend::serve(cx, request, (authenticate, handler), Response::problem))
+    Some(match backend::serve(cx, request, (authenticate, handler), Response::problem) {
+        Step::Respond(refusal) if refusal.status == 401 && path[0] == "oauth" => {
+            refusal.asking_for_basic().into()
+        }
+        step => step,
+    })
 }
 
 /// A `configId` in JSON: a number where it is one, as terminals expect.
@@ -59,13 +64,4 @@ pub fn branch_id(profile: &TerminalProfile) -> Option<&RawValue> {
 /// The branch's name, which is the same for `7` and `"7"`.
 fn branch(profile: &TerminalProfile) -> Option<Cow<'_, str>> {
     json::scalar(branch_id(profile)?)
-}
-
-fn identity(tenant: &Tenant, config_id: &str) -> Identity {
-    Identity {
-        tenant: tenant.id,
-        tenant_name: tenant.name.as_str().into(),
-        principal: config_id.into(),
-        key: None,
-    }
 }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::{ConfigId, commands};
+use super::{ConfigId, commands, token};
 use crate::context::Context;
 use crate::http::Problem;
 use crate::json;
@@ -70,6 +70,18 @@ pub(super) fn settings(
     if !read::<Settings<'_>>(cx, body)?.settings.get().starts_with('{') {
         return Err(Problem::new(400, "`settings` must be an object"));
     }
+    // A snapshot may well include what the terminal logs in with.
+    let profile = cx
+        .tenant()
+        .and_then(|tenant| tenant.terminals.get(cx.identity().principal.as_str()))
+        .map(|terminal| &terminal.profile);
+    let is_own = |secret| {
+        profile.is_some_and(|profile| profile.client_secret == secret || profile.access_id == Some(secret))
+    };
+    let is_token = |text: &str| text.rsplit([' ', '/']).next().is_some_and(|word| token::is_ours(cx, word));
+    let body = &json::withholding(body, |text| {
+        (4..=512).contains(&text.len()) && is_own(cx.secret_fingerprint(text)) || is_token(text)
+    });
     let event = json::to_vec(&json!({ "type": "settings", "configId": ConfigId(&cx.identity().principal) }));
     cx.ask(
         mailbox.shard,
@@ -79,7 +91,7 @@ pub(super) fn settings(
     Ok(())
 }
 
-/// The shard refuses it unless the command was for this terminal.
+/// A `requestId` that is no handle is the backend's own, and its result is passed on.
 pub(super) fn command_result(
     cx: &mut Context<'_>,
     mailbox: &Mailbox,
@@ -95,17 +107,20 @@ pub(super) fn command_result(
         "requestType": request_type,
         "status": status,
     }));
-    let on_time = vec![
-        Publication { label, ..for_inbox("command-result", body) },
-        for_admins("command-result", &event),
-    ];
     let (key, marked) = (commands::key(cx, label), json::marked_late(body));
-    let late = vec![Publication { label, idempotency: Some(key), ..for_inbox("command-result", &marked) }];
-    cx.ask(
-        mailbox.shard,
-        Command::Answer(Answer { key, address: &mailbox.text, body, on_time, late }),
-        reply,
-    );
+    let (result, event) =
+        (Publication { label, ..for_inbox("command-result", body) }, for_admins("command-result", &event));
+    let late = vec![Publication { idempotency: Some(key), body: &marked, ..result }];
+    let unknown = match commands::is_handle_for(cx, mailbox, label) {
+        Some(false) => return Err(Problem::new(403, "a terminal answers only its own commands")),
+        Some(true) => late.clone(),
+        None => {
+            let idempotency = Some(cx.host.fingerprint(&[b"result", mailbox.text.as_bytes(), body]));
+            vec![Publication { idempotency, ..result }, event]
+        }
+    };
+    let answer = Answer { key, address: &mailbox.text, body, on_time: vec![result, event], late, unknown };
+    cx.ask(mailbox.shard, Command::Answer(answer), reply);
     Ok(())
 }
 

@@ -1,18 +1,18 @@
 //! A terminal's way in: OAuth, the WebSocket token, and its own details.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::token::{self, Audience};
-use super::{ConfigId, branch_id, identity};
+use super::{ConfigId, branch_id};
 use crate::backend;
 use crate::context::Context;
 use crate::http::{Problem, Request, Response, Step};
 use crate::json;
 use crate::model::{Client, Terminal};
+use crate::session::Identity;
 
 /// Basic `clientId:clientSecret`.
 pub fn authenticate_client(cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Problem> {
@@ -20,15 +20,10 @@ pub fn authenticate_client(cx: &mut Context<'_>, request: &Request<'_>) -> Resul
         let (tenant, config_id) = cx.host.registry().oauth_client(client_id)?;
         let profile = &tenant.terminals.get(config_id)?.profile;
         (profile.client_secret == cx.secret_fingerprint(secret) && profile.active)
-            .then(|| identity(tenant, config_id))
+            .then(|| Identity::of_client(tenant, config_id))
     };
     let found = || {
-        let (_, encoded) = request
-            .header("authorization")?
-            .split_once(' ')
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
-        let pair = String::from_utf8(BASE64_STANDARD.decode(encoded.trim()).ok()?).ok()?;
-        let (client_id, secret) = pair.split_once(':')?;
+        let (client_id, secret) = &request.basic()?;
         // OAuth libraries form-encode both parts first, and plain HTTP clients do not.
         let decoded =
             |text: &str| percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned();

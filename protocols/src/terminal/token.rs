@@ -6,14 +6,14 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::{ConfigId, identity};
+use super::ConfigId;
 use crate::context::Context;
 use crate::json;
 use crate::model::{TenantId, Terminal, Timestamp};
 use crate::session::Identity;
 
 /// `{"alg":"HS256","typ":"JWT"}`. No other header is accepted, so a token cannot choose its algorithm.
-const HEADER: &str = "eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9";
+pub(crate) const HS256_HEADER: &str = "eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9";
 const INVALID: &str = "the token is not valid";
 pub(super) const EXPIRED: &str = "the token has expired";
 
@@ -65,21 +65,14 @@ pub(super) fn issue(
         iat,
         exp,
     };
-    let signed = format!("{HEADER}.{}", BASE64.encode(json::to_vec(&claims)));
+    let signed = format!("{HS256_HEADER}.{}", BASE64.encode(json::to_vec(&claims)));
     let signature = BASE64.encode(cx.host.sign(signed.as_bytes()).0);
     (format!("{signed}.{signature}"), Timestamp(exp * 1_000_000))
 }
 
 /// The reasons are fixed texts, because they are logged.
 pub(super) fn verify(cx: &Context<'_>, token: &str, aud: Audience) -> Result<Pass, &'static str> {
-    let payload = || {
-        let (signed, signature) = token.rsplit_once('.')?;
-        let payload = signed.strip_prefix(HEADER)?.strip_prefix('.')?;
-        cx.host
-            .is_signed(signed.as_bytes(), &BASE64.decode(signature).ok()?)
-            .then(|| BASE64.decode(payload).ok())?
-    };
-    let payload = payload().ok_or(INVALID)?;
+    let payload = signed_payload(cx, token).ok_or(INVALID)?;
     let claims =
         json::object::<Claims<&RawValue>>(&payload).ok().filter(|claims| claims.aud == aud).ok_or(INVALID)?;
     let [issued_at, expires_at] =
@@ -92,9 +85,22 @@ pub(super) fn verify(cx: &Context<'_>, token: &str, aud: Audience) -> Result<Pas
     let tenant = cx.host.registry().tenant(TenantId(claims.tenant));
     let tenant = tenant.filter(|tenant| tenant.terminals.get(&*config_id).is_some_and(is_current));
     Ok(Pass {
-        identity: identity(tenant.ok_or("the token was revoked")?, &config_id),
+        identity: Identity::of_client(tenant.ok_or("the token was revoked")?, &config_id),
         epoch: claims.epoch,
         issued_at,
         expires_at,
     })
+}
+
+/// Whether the broker issued it, whatever has become of it since.
+pub(super) fn is_ours(cx: &Context<'_>, token: &str) -> bool {
+    signed_payload(cx, token).is_some()
+}
+
+fn signed_payload(cx: &Context<'_>, token: &str) -> Option<Vec<u8>> {
+    let (signed, signature) = token.rsplit_once('.')?;
+    let payload = signed.strip_prefix(HS256_HEADER)?.strip_prefix('.')?;
+    cx.host
+        .is_signed(signed.as_bytes(), &BASE64.decode(signature).ok()?)
+        .then(|| BASE64.decode(payload).ok())?
 }

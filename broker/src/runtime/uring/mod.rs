@@ -29,7 +29,7 @@ use super::post::{Mailbox, PostOffice};
 use super::readers::ReaderLine;
 use super::{Report, machine};
 use crate::engine::{Core, Driver, Mail, Now, Outfit, Transport};
-use crate::shard::{CoreIndex, Job};
+use crate::shard::{CoreIndex, Errand, Job};
 
 /// What one core's thread needs.
 pub struct Kit {
@@ -38,6 +38,7 @@ pub struct Kit {
     pub listeners: Vec<(TcpListener, Transport)>,
     pub post: PostOffice,
     pub readers: ReaderLine,
+    pub errands: Sender<Errand>,
     pub admission: Admission,
     pub log: Log,
     pub segment_bytes: u64,
@@ -48,6 +49,7 @@ struct Uring {
     appenders: Appenders,
     post: PostOffice,
     readers: ReaderLine,
+    errands: Sender<Errand>,
     admission: Admission,
     /// A log write waits for the reactor's next visit to the kernel.
     has_unsubmitted: bool,
@@ -84,14 +86,14 @@ pub fn run(kit: Kit, cpu: usize, reporter: &Sender<Report>) -> anyhow::Result<()
 }
 
 async fn pump(kit: Kit, reporter: &Sender<Report>) -> anyhow::Result<()> {
-    let Kit { outfit, mailbox, listeners, post, readers, admission, log, segment_bytes } = kit;
+    let Kit { outfit, mailbox, listeners, post, readers, errands, admission, log, segment_bytes } = kit;
     let mut core = Core::new(outfit);
     let mut acceptors = accept::start(listeners, &admission)?;
     // SAFETY: `into_raw_fd` gives up the open socket, so the new stream is its only owner.
     let mut bell = unsafe { UnixStream::from_raw_fd(mailbox.bell.into_raw_fd()) };
     let appenders = Appenders::new(log, segment_bytes, reporter.clone());
     let mut driver =
-        Uring { streams: Vec::new(), appenders, post, readers, admission, has_unsubmitted: false };
+        Uring { streams: Vec::new(), appenders, post, readers, errands, admission, has_unsubmitted: false };
     let (started, mut events) = (Instant::now(), vec![Wakeup::Ready(Token::Bell)]);
     let _ = reporter.send(Report::Running);
 
@@ -168,6 +170,10 @@ impl Driver for Uring {
 
     fn read_log(&mut self, job: Job) {
         self.readers.send(job);
+    }
+
+    fn call_out(&mut self, errand: Errand) {
+        let _ = self.errands.send(errand);
     }
 
     fn post(&mut self, to: CoreIndex, mail: Mail) {

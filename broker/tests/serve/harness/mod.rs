@@ -2,6 +2,7 @@
 
 mod broker;
 mod device;
+mod listener;
 mod rest;
 mod rules;
 mod socket;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use broker::{ADMIN_TOKEN, Broker, command};
 pub use device::Device;
+pub use listener::Listener;
 pub use rest::{Answer, Tenant, pluck};
 pub use rules::check_rule_table;
 pub use socket::{Socket, raw_exchange};

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Till, chain, response};
+use super::{API_KEY, Till, chain, response};
 use crate::harness::{Answer, Broker, Tenant, pluck};
 
 fn reply(broker: &Broker, tenant: &Tenant, body: Value) -> Answer {
@@ -53,6 +53,39 @@ fn other_calls_go_to_the_inbox_and_the_backend_answers_them_once() {
     till.call("u", "next");
     till.sync();
     assert_eq!(pluck(&json!(pluck(&broker.peek(&tenant, "/queue/inbox/pos"), "body")), "method"), ["next"]);
+}
+
+#[test]
+fn a_repeated_call_gets_its_outcome_again_and_does_not_run_again() {
+    let mut broker = Broker::start(&[]);
+    let tenant = chain(&broker);
+    let mut till = Till::connect(&broker);
+    till.call("u", "cancelPayment");
+    till.call("u", "another");
+    let complaint = till.next();
+    assert_eq!([&complaint["method"], &complaint["args"][0]["code"]], ["error", "BAD_PARAMETER"]);
+    reply(&broker, &tenant, json!({ "uuid": "u", "result": 1 })).expect(200);
+    assert_eq!(till.next(), response("u", "cancelPayment", json!(1)));
+    till.drain(&broker, &tenant);
+
+    broker.crash_and_restart();
+    let mut till = Till::connect(&broker);
+    till.call("u", "cancelPayment");
+    let answer = std::iter::repeat_with(|| till.next()).find(|message| message["method"] != "marker");
+    assert_eq!(answer, Some(response("u", "cancelPayment", json!(1))));
+    assert_eq!(broker.peek(&tenant, "/queue/inbox/pos"), json!([]));
+}
+
+#[test]
+fn an_api_key_beside_a_call_is_not_stored() {
+    let broker = Broker::start(&[]);
+    let tenant = chain(&broker);
+    let call =
+        json!({ "type": "method-call-request", "uuid": "u", "method": "m", "args": [], "apiKey": API_KEY });
+    let mut till = Till::connect(&broker);
+    till.send(call);
+    assert_eq!(broker.receive(&tenant, "/queue/inbox/pos")[0]["body"]["method"], "m");
+    assert!(!broker.log_contains(API_KEY));
 }
 
 #[test]

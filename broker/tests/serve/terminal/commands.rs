@@ -84,13 +84,26 @@ fn a_terminal_cannot_answer_anothers_command() {
     let broker = Broker::start(&["shards=1"]);
     let tenant = shop(&broker);
     let handle = request(&broker, &api_token(&broker, 2), json!({ "configId": 1, "type": "PRINT" }));
-    for request_id in [handle.as_str(), "12345"] {
-        let mut sibling = connect(&broker, 2);
-        sibling.send("SEND\ndestination:/app/command-result", &result(request_id, "COMPLETED"));
-        assert_eq!(sibling.error(), "there is no such call for this client to answer");
-    }
+    let mut sibling = connect(&broker, 2);
+    sibling.send("SEND\ndestination:/app/command-result", &result(&handle, "COMPLETED"));
+    assert_eq!(sibling.error(), "a terminal answers only its own commands");
     assert_eq!(status(&broker, &tenant.service, &handle).expect(200)["state"], "queued");
     assert_eq!(broker.peek(&tenant, "/queue/inbox/terminal"), json!([]));
+}
+
+#[test]
+fn a_result_for_a_backends_own_request_id_or_a_forgotten_command_still_reaches_the_inbox_once() {
+    let broker = Broker::start(&["call.keep_seconds=0.01", "terminal.command_timeout_seconds=0.01"]);
+    let tenant = shop(&broker);
+    let handle = request(&broker, &tenant.service, json!({ "configId": 1, "type": "PRINT" }));
+    eventually("the command was forgotten", || status(&broker, &tenant.service, &handle).status == 404);
+    let mut terminal = connect(&broker, 1);
+    for request_id in ["12345", "12345", &handle, &handle] {
+        terminal.confirm("SEND\ndestination:/app/command-result", &result(request_id, "COMPLETED"));
+    }
+    let bodies = json!(pluck(&broker.peek(&tenant, "/queue/inbox/terminal"), "body"));
+    assert_eq!(pluck(&bodies, "requestId"), ["12345", &handle]);
+    assert_eq!(pluck(&bodies, "late"), [json!(null), json!(true)]);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{check_in, connect, listen, next_json, observe, shop};
+use super::{check_in, connect, listen, next_json, observe, shop, ws_token};
 use crate::harness::{Broker, eventually, pluck};
 
 const TRANSACTION: &str = "SEND\ndestination:/app/transaction";
@@ -79,6 +79,21 @@ fn a_settings_upload_reaches_the_inbox() {
     let message = &broker.receive(&tenant, "/queue/inbox/terminal")[0];
     assert_eq!([&message["kind"], &message["body"]], [&json!("settings"), &body]);
     assert_eq!(next_json(&mut observer), json!({ "type": "settings", "configId": 1 }));
+}
+
+#[test]
+fn a_settings_upload_loses_the_terminals_own_credentials() {
+    let broker = Broker::start(&[]);
+    let tenant = shop(&broker);
+    let token = format!("Bearer {}", ws_token(&broker, 1));
+    let settings = json!({ "a": "client-SECRET-1", "b": ["access-SECRET-1", token], "c": "plain" });
+    connect(&broker, 1)
+        .confirm("SEND\ndestination:/app/settings", &json!({ "settings": settings }).to_string());
+    assert_eq!(
+        broker.receive(&tenant, "/queue/inbox/terminal")[0]["body"]["settings"],
+        json!({ "a": "[withheld]", "b": ["[withheld]", "[withheld]"], "c": "plain" })
+    );
+    assert!(!broker.log_contains("SECRET") && !broker.log_contains(&token[7..]));
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::cashless::ReaderCredential;
 use super::{Registry, Tenant};
 use crate::model::{Fingerprint, TenantId};
 
@@ -45,6 +46,7 @@ pub(super) struct Credentials {
     /// A tenant's terminals may share an access id. The number counts them.
     access_ids: HashMap<Fingerprint, (TenantId, usize)>,
     api_keys: HashMap<Fingerprint, (TenantId, String)>,
+    pub readers: HashMap<ReaderCredential, (TenantId, String)>,
 }
 
 impl Registry {
@@ -115,6 +117,9 @@ impl Credentials {
             if let Some(access_id) = &profile.access_id {
                 self.access_ids.remove(access_id);
             }
+        }
+        for credential in tenant.readers.values().flat_map(|reader| reader.profile.credentials()) {
+            self.readers.remove(&credential);
         }
         for restaurant in tenant.restaurants.values() {
             self.api_keys.remove(&restaurant.api_key);

@@ -1,5 +1,6 @@
 //! Tenants, their keys, licences and clients. Shard 0 derives this from its log, and each core has a copy.
 
+mod cashless;
 mod clients;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,11 +11,13 @@ use jiff::civil::Date;
 use jiff::tz::Offset;
 use serde::{Deserialize, Serialize};
 
+pub use self::cashless::{Reader, ReaderProfile};
 use self::clients::Credentials;
 pub use self::clients::{Restaurant, Terminal, TerminalProfile};
 use super::command::TenantProfile;
 use super::id::{Fingerprint, TenantId};
 use super::time::Timestamp;
+use crate::cashless::Catalogue;
 
 #[derive(Clone, Debug, Default)]
 pub struct Registry {
@@ -37,6 +40,9 @@ pub struct Tenant {
     pub settings: BTreeMap<String, UserSettings>,
     pub terminals: BTreeMap<String, Terminal>,
     pub restaurants: BTreeMap<String, Restaurant>,
+    pub readers: BTreeMap<String, Reader>,
+    pub catalogue: Option<Arc<Catalogue>>,
+    pub images: BTreeMap<String, Arc<[u8]>>,
     pub pending_devices: usize,
     /// The approved devices' `approval` numbers, rising.
     approvals: Vec<u64>,

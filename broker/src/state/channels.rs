@@ -1,0 +1,108 @@
+//! Each notify channel's replay window: where its latest messages are in the log.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use tillwire_protocols::model::{TenantId, Timestamp};
+use tillwire_storage::Position;
+
+use crate::events::Notified;
+
+/// Beyond this, a tenant's stalest channel loses its window early.
+const MAX_CHANNELS: usize = 100_000;
+
+#[derive(Default)]
+pub struct Channels(BTreeMap<TenantId, TenantChannels>);
+
+#[derive(Default)]
+struct TenantChannels {
+    windows: BTreeMap<Arc<str>, Window>,
+    /// Each window by the end of its newest message.
+    by_end: BTreeSet<(Timestamp, Arc<str>)>,
+    /// The newest message of any window that is gone.
+    floor: Position,
+}
+
+struct Window {
+    kept: VecDeque<Kept>,
+    /// The newest message that it may have had and has no longer.
+    floor: Position,
+}
+
+pub struct Kept {
+    pub position: Position,
+    pub size: u32,
+    pub until: Timestamp,
+    /// The one user that it is for, or empty.
+    pub user: Box<str>,
+}
+
+impl Channels {
+    /// What a channel has had after `last`, or `None` if the window does not reach back that far.
+    pub fn since(
+        &self,
+        (tenant, address): (TenantId, &str),
+        last: Position,
+        now: Timestamp,
+    ) -> Option<Vec<&Kept>> {
+        let Some(channels) = self.0.get(&tenant) else { return Some(Vec::new()) };
+        let Some(window) = channels.windows.get(address) else {
+            return (last >= channels.floor).then(Vec::new);
+        };
+        let later: Vec<_> = window.kept.iter().filter(|kept| kept.position > last).collect();
+        (last >= window.floor && later.iter().all(|kept| kept.until > now)).then_some(later)
+    }
+
+    pub fn tenants(&self) -> impl Iterator<Item = TenantId> {
+        self.0.keys().copied()
+    }
+
+    /// Each window's address, floor and messages.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, Position, &VecDeque<Kept>)> {
+        self.0
+            .values()
+            .flat_map(|channels| &channels.windows)
+            .map(|(address, window)| (&**address, window.floor, &window.kept))
+    }
+
+    pub(super) fn add(&mut self, event: &Notified<'_>, now: Timestamp) {
+        let (channels, until) = (self.0.entry(TenantId(event.tenant)).or_default(), Timestamp(event.until));
+        let fresh = || (event.address.into(), Window { kept: VecDeque::new(), floor: channels.floor });
+        let (address, mut window) = channels.windows.remove_entry(event.address).unwrap_or_else(fresh);
+        if let Some(newest) = window.kept.back() {
+            channels.by_end.remove(&(newest.until, address.clone()));
+        }
+        // The newest is always here, to say when the window ends; `limit` zero makes it useless at once.
+        while window.kept.len() >= event.limit.max(1) as usize {
+            window.floor = window.kept.pop_front().map_or(window.floor, |oldest| oldest.position);
+        }
+        let position = Position(event.message);
+        window.floor = if event.limit == 0 { position } else { window.floor };
+        window.kept.push_back(Kept { position, size: event.size, until, user: event.user.into() });
+        channels.by_end.insert((until, address.clone()));
+        channels.windows.insert(address, window);
+        channels.sweep(now);
+    }
+
+    pub(super) fn forget_tenant(&mut self, tenant: TenantId) {
+        self.0.remove(&tenant);
+    }
+}
+
+impl TenantChannels {
+    /// Each message clears a few lapsed windows away, so there is never a long sweep.
+    fn sweep(&mut self, now: Timestamp) {
+        for _ in 0..2 {
+            if self
+                .by_end
+                .first()
+                .is_some_and(|(until, _)| *until <= now || self.windows.len() > MAX_CHANNELS)
+                && let Some((_, address)) = self.by_end.pop_first()
+                && let Some(newest) =
+                    self.windows.remove(&address).and_then(|mut window| window.kept.pop_back())
+            {
+                self.floor = self.floor.max(newest.position);
+            }
+        }
+    }
+}
