@@ -1,13 +1,14 @@
 // The manual's examples do what their pages say.
 
 import assert from "node:assert/strict";
+import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { test } from "node:test";
 
 import { Arrivals, until } from "../stompjs/arrivals.js";
 import { connect } from "../stompjs/backend.js";
-import { brokerForFile } from "../stompjs/broker.js";
+import { ADMIN_TOKEN, brokerForFile } from "../stompjs/broker.js";
 import { newAccount } from "../terminal/account.js";
 import { startFeed } from "../terminal/feed.js";
 import { Example } from "./example.js";
@@ -102,4 +103,13 @@ test("stomp.md: the backend receives its own order, and acks what it prints", as
   const receipt = await (await connect(t, tenant)).send("/queue/orders", "another");
   assert.equal(await example.lines.next(), "another");
   await until("the ack", async () => (await tenant.stateOf(receipt)) === "acked");
+});
+
+test("cashless.md: the curl lines put 20 credits on a tag, and spend 6.4 of them", async (t) => {
+  const variables = { ADMIN_TOKEN, TILL_PASSWORD: randomUUID(), READER_KEY: randomUUID() };
+  const curl = new Example(t, "cashless.md", "sh", broker, variables);
+  assert.equal((await curl.end()).status, 0);
+  const { status, result } = JSON.parse(curl.lines.waiting.at(-1)).data;
+  assert.equal(status, "Success", curl.lines.waiting.join("\n"));
+  assert.deepEqual([result.tagNr, result.normalCredits, result.totalCredits], ["04A1B2C3D4E580", "13.6", "13.6"]);
 });

@@ -13,7 +13,7 @@ import { after, before } from "node:test";
 
 import { Arrivals, DEADLINE_MS } from "./arrivals.js";
 
-const ADMIN_TOKEN = randomUUID();
+export const ADMIN_TOKEN = randomUUID();
 
 /** A broker that serves the tests of the calling file, and must then shut down cleanly. */
 export function brokerForFile(settings = {}) {
