@@ -17,7 +17,7 @@ const INTERPRETERS = {
   sh: ["sh", "-c"],
 };
 
-function extract(page, language) {
+export function extract(page, language) {
   const markdown = readFileSync(here(`../../../../docs/${page}`), "utf8");
   const blocks = [...markdown.matchAll(/^```(\w*)\n(.*?)^```$/gms)].filter(([, tag]) => tag === language);
   assert.equal(blocks.length, 1, `the number of ${language} examples in ${page}`);
