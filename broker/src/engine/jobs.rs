@@ -22,7 +22,7 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
             let fetched = positions.zip(read(archive, records)?).collect();
             return Ok((CoreIndex(shard.0 % core_count), Mail::Fetched(*shard, *queue, fetched)));
         }
-        Job::Peek { asker, subscription, records } | Job::Replay { asker, subscription, records } => {
+        Job::Peek { asker, subscription, records, .. } | Job::Replay { asker, subscription, records } => {
             let deliveries = |found| {
                 records
                     .iter()

@@ -5,6 +5,7 @@ mod machine;
 mod outbound;
 mod post;
 mod readers;
+mod turns;
 mod uring;
 
 use std::net::SocketAddr;

@@ -4,13 +4,15 @@
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
+use tillwire_protocols::model::{Outcome, Refusal};
 use tillwire_storage::{Error, Log};
 
 use super::post::PostOffice;
+use super::turns::Turns;
 use super::{Report, spawn};
-use crate::engine;
+use crate::engine::{self, Mail};
 use crate::history::{Archive, ReadError};
-use crate::shard::Job;
+use crate::shard::{Effect, Job};
 
 const IDLE: Duration = Duration::from_secs(2);
 
@@ -19,7 +21,7 @@ pub struct Readers {
     history: Sender<Job>,
 }
 
-/// One core's way to the readers. A shard bounds its fetches, and a connection has one request at a time.
+/// One core's way to the readers. A shard bounds its fetches.
 pub struct ReaderLine {
     backlog: Sender<Job>,
     history: Sender<Job>,
@@ -44,25 +46,26 @@ impl Readers {
 impl ReaderLine {
     /// A reader that has stopped has reported why, and the process is ending.
     pub fn send(&self, job: Job) {
-        let _ = if matches!(job, Job::Fetch { .. } | Job::Replay { .. } | Job::Answer { .. }) {
-            &self.backlog
-        } else {
-            &self.history
-        }
-        .send(job);
+        let _ = if job.inquirer().is_some() { &self.history } else { &self.backlog }.send(job);
     }
 }
 
 fn work(log: &Log, jobs: &Receiver<Job>, post: &PostOffice) -> Result<(), ReadError> {
-    let mut archive = Archive::new(log);
+    let (mut archive, mut turns, mut first) = (Archive::new(log), Turns::default(), None);
     loop {
-        let job = match jobs.recv_timeout(IDLE) {
-            Ok(job) => job,
-            Err(RecvTimeoutError::Disconnected) => return Ok(()),
-            Err(RecvTimeoutError::Timeout) => {
-                archive.rest();
-                continue;
+        for (connection, ticket) in
+            first.take().into_iter().chain(jobs.try_iter()).filter_map(|job| turns.add(job))
+        {
+            let refusal = Effect::Done(connection, ticket, Outcome::Refused(Refusal::TooManyReads));
+            post.post(connection.core, Mail::Effects(vec![refusal]));
+        }
+        let Some(job) = turns.take() else {
+            match jobs.recv_timeout(IDLE) {
+                Ok(job) => first = Some(job),
+                Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                Err(RecvTimeoutError::Timeout) => archive.rest(),
             }
+            continue;
         };
         let (core, mail) = loop {
             match engine::perform(&mut archive, &job, post.core_count()) {

@@ -131,7 +131,7 @@ pub const ENTRIES: &[Entry] = entries! {
     "pos.read_timeout_seconds" = "120", limits.pos_read_timeout: seconds, "A till that sends nothing for this long is closed";
     "pos.call_timeout_seconds" = "30", limits.pos_call_timeout: seconds, "The default `timeoutSeconds` of a call to a till";
     "pos.reply_timeout_seconds" = "30", limits.pos_reply_timeout: seconds, "Time for the backend to answer a till's call";
-    "WS_REPLAY_BUFFER_SIZE" = "100", policy.replay_messages: |text| whole(text, 0..=10_000), "Notifications per channel that a browser can have replayed";
+    "WS_REPLAY_BUFFER_SIZE" = "100", policy.replay_messages: |text| whole(text, 0..=10_000), "Notifications per channel that a browser can have replayed, up to 10,000";
     "WS_REPLAY_BUFFER_TTL_SEC" = "3600", policy.replay_ttl: seconds, "How long one can be replayed";
     "NOTIFY_WS_MAX_CONNECTIONS_PER_TENANT" = "1000", limits.notify_max_connections: |text| whole(text, 0..=MANY),
         "A tenant's browser connections. 0 for no limit";
@@ -149,6 +149,7 @@ pub const ENTRIES: &[Entry] = entries! {
     "cors.origins" = "*", limits.cors_origins: origins, "The origins whose pages may refresh tokens and read the history: `*`, `none`, or a list with commas";
     "cashless.job_timeout_seconds" = "300", policy.cashless.job_timeout: seconds, "A job that is pending for this long is cancelled";
     "cashless.job_keep_seconds" = "604800", policy.cashless.job_keep: seconds, "How long a finished job's status can be asked for, and its id is taken";
+    "cashless.max_jobs" = "1000000", policy.cashless.max_jobs: |text| whole(text, 1..=MANY), "The jobs that a tenant has, finished ones included. Beyond that a new one is refused";
     "outbound.allow_loopback" = "false", outbound_policy.allows_loopback: switch, "Whether a callback or a `jwksUrl` may lead to a loopback address";
     "outbound.allow_private" = "true", outbound_policy.allows_private: switch, "The same for private networks. Link-local addresses are never allowed";
     "outbound.timeout_seconds" = "5", outbound_timeout: seconds, "Time for one such request";

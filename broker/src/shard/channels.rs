@@ -96,8 +96,8 @@ impl Shard {
         None
     }
 
-    pub(super) fn pace(&mut self, sender: &Sender<'_>) -> Option<Outcome> {
-        let wait = self.throttle.pace(sender.tenant, self.now, self.policy.notify_rate);
+    pub(super) fn pace(&mut self, sender: &Sender<'_>, connections: u32) -> Option<Outcome> {
+        let wait = self.throttle.pace((sender.tenant, connections), self.now, self.policy.notify_rate);
         self.journal.emit_now(Effect::Done(
             sender.connection,
             sender.ticket?,

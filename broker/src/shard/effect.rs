@@ -47,6 +47,7 @@ pub struct CallbackId {
     pub shard: ShardIndex,
     pub position: Position,
     pub tenant_name: Arc<str>,
+    pub reader: Arc<str>,
 }
 
 #[derive(Clone, Debug)]
@@ -84,6 +85,7 @@ pub enum Job {
     },
     Peek {
         asker: (ConnectionId, Ticket),
+        tenant: TenantId,
         subscription: SubscriptionNumber,
         records: Vec<Wanted>,
     },
@@ -121,6 +123,18 @@ pub struct Wanted {
     pub size: u32,
     pub attempts: u16,
     pub dead: Option<DeadReason>,
+}
+
+impl Job {
+    /// Who asks, if it looks back at the log rather than delivers from it.
+    pub fn inquirer(&self) -> Option<(TenantId, (ConnectionId, Ticket))> {
+        match *self {
+            Self::Peek { tenant, asker, .. }
+            | Self::History { tenant, asker, .. }
+            | Self::Trace { tenant, asker, .. } => Some((tenant, asker)),
+            Self::Fetch { .. } | Self::Replay { .. } | Self::Answer { .. } => None,
+        }
+    }
 }
 
 impl RecordRef {

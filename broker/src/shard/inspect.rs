@@ -30,7 +30,12 @@ impl Shard {
         };
         let (asker, records) =
             ((sender.connection, sender.ticket?), self.first_waiting(queue, max as usize, max_bytes));
-        self.journal.emit(Effect::Read(Box::new(Job::Peek { asker, subscription, records })));
+        self.journal.emit(Effect::Read(Box::new(Job::Peek {
+            asker,
+            tenant: sender.tenant,
+            subscription,
+            records,
+        })));
         None
     }
 

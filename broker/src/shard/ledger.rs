@@ -51,7 +51,7 @@ impl Shard {
             self.change_ledger(tenant, cause, change, &operation.fields);
         }
         // Tills poll, and a poll is a read.
-        if !matches!(operation.action, Action::Status { .. } | Action::ReadTag) {
+        if !matches!(operation.action, Action::Status { .. } | Action::ReadTag | Action::Probe { .. }) {
             let (name, payload) = match &reply {
                 Reply::Nothing => ("204", Vec::new()),
                 Reply::Data(_) => ("200", Vec::new()),
@@ -91,7 +91,7 @@ impl Shard {
         let event =
             LedgerChanged { tenant: tenant.0, actor: actor.0, tenant_name, change: &json::to_vec(change) };
         self.log_with(&event.into(), (!request.is_empty()).then_some([request, &[]]));
-        let Some(Callback { urls, body }) =
+        let Some(Callback { reader, urls, body }) =
             self.ledger(tenant).and_then(|ledger| ledger.callback(change, fields))
         else {
             return;
@@ -99,7 +99,12 @@ impl Shard {
         let stamp =
             self.log_with(&CallbackSent { tenant_name, urls: &urls.join("\n") }.into(), Some([&body, &[]]));
         let (id, body) = (
-            CallbackId { shard: self.index, position: stamp.position, tenant_name: Arc::from(tenant_name) },
+            CallbackId {
+                shard: self.index,
+                position: stamp.position,
+                tenant_name: Arc::from(tenant_name),
+                reader: reader.into(),
+            },
             Bytes::from(body),
         );
         for url in urls {

@@ -207,7 +207,7 @@ impl Shard {
                 return self.follow(sender, subscription, address, after);
             }
             Command::History(query) => return Ok(self.history(sender, query)),
-            Command::Pace => return Ok(self.pace(sender)),
+            Command::Pace { connections } => return Ok(self.pace(sender, connections)),
             Command::Rotate { family, generation, ttl, grace } => {
                 return Ok(Some(Outcome::Count(self.rotate(sender, (family, generation), ttl, grace))));
             }

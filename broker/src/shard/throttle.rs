@@ -58,11 +58,18 @@ impl Throttle {
         is_admitted
     }
 
-    /// Books a frame, and says how long it must wait.
-    pub fn pace(&mut self, tenant: TenantId, now: Timestamp, per_second: u32) -> Duration {
+    /// Books a frame, and says how long it must wait. A connection has one frame in hand, so bookings
+    /// beyond the tenant's limit on `connections` are of ones that have gone.
+    pub fn pace(
+        &mut self,
+        (tenant, connections): (TenantId, u32),
+        now: Timestamp,
+        per_second: u32,
+    ) -> Duration {
         let Some(interval) = SECOND.checked_div(per_second) else { return Duration::ZERO };
         let spent_until = self.spent_until(tenant, 1, now);
-        *spent_until = *spent_until + interval;
+        let most = if connections == 0 { Timestamp::NEVER } else { now + SECOND + interval * connections };
+        *spent_until = most.min(*spent_until + interval);
         Duration::from_micros(spent_until.0.saturating_sub((now + SECOND).0))
     }
 
@@ -114,8 +121,8 @@ mod tests {
             .map(|millis| throttle.admit_notifications((TenantId(1), 1), at(millis), 2));
         assert_eq!(admitted, [true, true, false, false, true, false]);
         assert_eq!(
-            [0, 0, 0, 100].map(|millis| throttle.pace(TenantId(1), at(millis), 2).as_millis()),
-            [0, 0, 500, 900]
+            [0, 0, 0, 100, 100, 100].map(|millis| throttle.pace((TenantId(1), 2), at(millis), 2).as_millis()),
+            [0, 0, 500, 900, 1000, 1000]
         );
         assert!(
             throttle.admit_notifications((TenantId(2), 1), at(0), 2)

@@ -8,7 +8,7 @@ use tillwire_storage::Position;
 
 use crate::events::Notified;
 
-/// Beyond this, a tenant's stalest channel loses its window early.
+/// Beyond this, a tenant's stalest channel is forgotten.
 const MAX_CHANNELS: usize = 100_000;
 
 #[derive(Default)]
@@ -17,8 +17,10 @@ pub struct Channels(BTreeMap<TenantId, TenantChannels>);
 #[derive(Default)]
 struct TenantChannels {
     windows: BTreeMap<Arc<str>, Window>,
-    /// Each window by the end of its newest message.
+    /// Each window with messages, by the end of its newest.
     by_end: BTreeSet<(Timestamp, Arc<str>)>,
+    /// The others by their floor. They stay, so that a busy channel's floor is not taken for a quiet one's.
+    lapsed: BTreeMap<Position, Arc<str>>,
     /// The newest message of any window that is gone.
     floor: Position,
 }
@@ -69,9 +71,10 @@ impl Channels {
         let (channels, until) = (self.0.entry(TenantId(event.tenant)).or_default(), Timestamp(event.until));
         let fresh = || (event.address.into(), Window { kept: VecDeque::new(), floor: channels.floor });
         let (address, mut window) = channels.windows.remove_entry(event.address).unwrap_or_else(fresh);
-        if let Some(newest) = window.kept.back() {
-            channels.by_end.remove(&(newest.until, address.clone()));
-        }
+        match window.kept.back() {
+            Some(newest) => channels.by_end.remove(&(newest.until, address.clone())),
+            None => channels.lapsed.remove(&window.floor).is_some(),
+        };
         // The newest is always here, to say when the window ends; `limit` zero makes it useless at once.
         while window.kept.len() >= event.limit.max(1) as usize {
             window.floor = window.kept.pop_front().map_or(window.floor, |oldest| oldest.position);
@@ -90,19 +93,25 @@ impl Channels {
 }
 
 impl TenantChannels {
-    /// Each message clears a few lapsed windows away, so there is never a long sweep.
+    /// Each message empties a few lapsed windows, so there is never a long sweep.
     fn sweep(&mut self, now: Timestamp) {
+        let is_crowded = self.windows.len() > MAX_CHANNELS;
         for _ in 0..2 {
             if self
                 .by_end
                 .first()
-                .is_some_and(|(until, _)| *until <= now || self.windows.len() > MAX_CHANNELS)
+                .is_some_and(|(until, _)| *until <= now || is_crowded && self.lapsed.is_empty())
                 && let Some((_, address)) = self.by_end.pop_first()
-                && let Some(newest) =
-                    self.windows.remove(&address).and_then(|mut window| window.kept.pop_back())
+                && let Some(window) = self.windows.get_mut(&address)
+                && let Some(newest) = std::mem::take(&mut window.kept).pop_back()
             {
-                self.floor = self.floor.max(newest.position);
+                window.floor = newest.position;
+                self.lapsed.insert(newest.position, address);
             }
+        }
+        if is_crowded && let Some((floor, address)) = self.lapsed.pop_first() {
+            self.windows.remove(&address);
+            self.floor = self.floor.max(floor);
         }
     }
 }

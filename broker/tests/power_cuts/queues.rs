@@ -1,4 +1,4 @@
-//! Field cases 17 and 20: a producer and a consumer work on queues while power fails.
+//! A producer and a consumer work on queues while power fails.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -48,8 +48,7 @@ struct Pipes {
 
 impl World {
     pub fn boot(disk: &MemoryDisk, random: &mut StdRng) -> Self {
-        let mut settings = Settings::default();
-        settings.admin_token = Some(ADMIN_TOKEN.to_owned());
+        let mut settings = Settings { admin_token: Some(ADMIN_TOKEN.to_owned()), ..Settings::default() };
         let cache_bytes = ["0", "100000"][random.random_range(0..2)];
         for (key, value) in [
             ("data", "/data"),

@@ -10,7 +10,6 @@ use tillwire_storage::{Log, OsDisk};
 
 use crate::harness::{Broker, command, pluck};
 
-/// Field case 20 too.
 #[test]
 fn a_push_to_an_offline_device_arrives_until_it_is_acked_and_never_after() {
     let mut broker = Broker::start(&[]);
@@ -122,7 +121,6 @@ fn replaying_the_log_gives_the_live_state() {
     assert_eq!(json!(replayed.collect::<Vec<_>>()), live["shards"]);
 }
 
-/// Field case 18.
 #[test]
 fn a_flipped_bit_is_named_and_nothing_is_cut() {
     let mut broker = Broker::start(&["shards=1"]);

@@ -1,4 +1,4 @@
-//! HTTP as libraries send it (field case 15), and as attackers do.
+//! HTTP as libraries send it, and as attackers do.
 
 use std::io::{Read, Write};
 

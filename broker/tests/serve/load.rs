@@ -13,7 +13,7 @@ fn the_pipelined_workload_loses_repeats_and_reorders_nothing() {
     assert!(report.faults.is_clean(), "{:?}", report.faults);
 }
 
-/// Field case 14, with as many of its 6,000 clients as the limit on open files allows.
+/// As many of 6,000 clients as the limit on open files allows.
 #[test]
 fn a_storm_of_reconnects_gets_no_valid_client_refused() {
     let maximum = getrlimit(Resource::Nofile).maximum;
@@ -38,7 +38,6 @@ fn a_storm_of_reconnects_gets_no_valid_client_refused() {
     });
 }
 
-/// Field case 22.
 #[test]
 fn beyond_the_limit_new_connections_are_refused_and_old_ones_go_on() {
     let broker = Broker::start(&["max_connections=8"]);
@@ -51,7 +50,6 @@ fn beyond_the_limit_new_connections_are_refused_and_old_ones_go_on() {
     stomp.publish("/queue/q", "still here");
 }
 
-/// Field case 22.
 #[test]
 fn the_log_waits_for_a_descriptor_when_there_is_none() {
     let broker = Broker::start(&["log.segment_bytes=4096", "shards=1"]);

@@ -7,7 +7,6 @@ use tungstenite::Message;
 
 use crate::harness::{Broker, eventually, pluck};
 
-/// Field case 12.
 #[test]
 fn a_pong_overtakes_a_long_backlog() {
     let broker = Broker::start(&[]);
@@ -24,7 +23,6 @@ fn a_pong_overtakes_a_long_backlog() {
     assert!(pongs.len() == 2 && pongs[1] < 400, "{pongs:?}");
 }
 
-/// Field case 13.
 #[test]
 fn a_consumer_that_stops_reading_costs_little_memory_and_is_closed_with_a_reason() {
     let broker = Broker::start(&["write_timeout_seconds=2", "log.cache_bytes=0"]);
@@ -48,7 +46,6 @@ fn a_consumer_that_stops_reading_costs_little_memory_and_is_closed_with_a_reason
     );
 }
 
-/// Field case 13.
 #[test]
 fn a_topic_subscriber_that_stops_reading_is_dropped_and_the_others_are_not() {
     let broker = Broker::start(&["stomp.max_unread_bytes=1000000"]);
@@ -67,7 +64,7 @@ fn a_topic_subscriber_that_stops_reading_is_dropped_and_the_others_are_not() {
     });
 }
 
-/// Field case 13. The whole message takes longer than every timeout.
+/// The whole message takes longer than every timeout.
 #[test]
 fn a_slow_but_healthy_device_gets_ten_megabytes() {
     let timeouts = [

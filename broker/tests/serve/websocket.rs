@@ -65,7 +65,6 @@ fn a_violation_closes_with_its_code() {
     }
 }
 
-/// Field case 10.
 #[test]
 fn a_frame_in_the_same_packet_as_the_upgrade_is_handled() {
     let broker = Broker::start(&[]);

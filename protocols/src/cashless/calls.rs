@@ -7,7 +7,7 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use super::catalogue::{Catalogue, image_type};
 use super::error::Error;
-use super::ledger::{Action, JobKind, Operation, Reply, is_callback_url};
+use super::ledger::{Action, JobKind, Operation, Reply, Work, is_callback_url};
 use super::{accredit, purchase};
 use crate::context::Context;
 use crate::http::{Request, Response, Step};
@@ -84,30 +84,51 @@ pub(super) fn listener(
     Ok(operate(cx, caller, if registers { Action::Listen { url } } else { Action::Unlisten { url } }, &[]))
 }
 
+/// A repeat is told that its job exists even if the cart no longer fits the catalogue, or its till would
+/// charge again under a new id.
 pub(super) fn start(
     cx: &mut Context<'_>,
     request: &Request<'_>,
     caller: &Caller,
     kind: JobKind,
 ) -> Result<Step, Error> {
+    let job_id = job(request).1.ok_or_else(|| Error::bad_request("The jobId must be a UUID"))?;
+    Ok(match read_job(cx, request.body, caller, kind) {
+        Ok((work, required_chip)) => {
+            operate(cx, caller, Action::Start { job_id, work, required_chip }, request.body)
+        }
+        Err(flaw) => {
+            ask(cx, caller, Action::Probe { job_id }, &[]);
+            Step::after(|cx, outcomes| match reply(outcomes) {
+                Reply::Error(error) => Step::logged(cx, error),
+                _ => Step::logged(cx, flaw),
+            })
+        }
+    })
+}
+
+fn read_job(
+    cx: &Context<'_>,
+    body: &[u8],
+    caller: &Caller,
+    kind: JobKind,
+) -> Result<(Work, Option<String>), Error> {
     #[derive(Deserialize)]
     #[serde(rename_all = "camelCase")]
     struct Chip {
         required_chip: Option<String>,
     }
-    let (catalogue, (_, job_id)) = (catalogue(cx)?, job(request));
-    let job_id = job_id.ok_or_else(|| Error::bad_request("The jobId must be a UUID"))?;
-    if request.body.len() > MAX_BODY_BYTES {
+    let catalogue = catalogue(cx)?;
+    if body.len() > MAX_BODY_BYTES {
         return Err(Error::bad_request("The body is too large"));
     }
     let work = match kind {
-        JobKind::Purchase => purchase::read(&catalogue, request.body)?,
-        JobKind::Accredit if caller.reader.profile.may_accredit => accredit::read(&catalogue, request.body)?,
+        JobKind::Purchase => purchase::read(&catalogue, body)?,
+        JobKind::Accredit if caller.reader.profile.may_accredit => accredit::read(&catalogue, body)?,
         JobKind::Accredit => return Err(Error::bad_request("This reader may not accredit")),
     };
-    let chip = json::object::<Chip>(request.body)?.required_chip.filter(|chip| !chip.is_empty());
-    let required_chip = chip.map(|chip| tag_number("requiredChip", &chip)).transpose()?;
-    Ok(operate(cx, caller, Action::Start { job_id, work, required_chip }, request.body))
+    let chip = json::object::<Chip>(body)?.required_chip.filter(|chip| !chip.is_empty());
+    Ok((work, chip.map(|chip| tag_number("requiredChip", &chip)).transpose()?))
 }
 
 pub(super) fn status(cx: &mut Context<'_>, request: &Request<'_>, caller: &Caller) -> Result<Step, Error> {
@@ -148,8 +169,17 @@ pub(super) fn remove_tag(cx: &mut Context<'_>, _: &Request<'_>, caller: &Caller)
     Ok(operate(cx, caller, Action::RemoveTag, &[]))
 }
 
-/// A tenant's whole ledger is on one shard, so that no two readers can spend one credit.
 fn operate(cx: &mut Context<'_>, caller: &Caller, action: Action, request: &[u8]) -> Step {
+    ask(cx, caller, action, request);
+    Step::after(|_, outcomes| match reply(outcomes) {
+        Reply::Nothing => Response::no_content().into(),
+        Reply::Data(value) => data(&value),
+        Reply::Error(error) => Response::from(error).into(),
+    })
+}
+
+/// A tenant's whole ledger is on one shard, so that no two readers can spend one credit.
+fn ask(cx: &mut Context<'_>, caller: &Caller, action: Action, request: &[u8]) {
     let shows_tag = matches!(action, Action::Start { .. } | Action::PlaceTag { .. } | Action::ReadTag);
     let fields = catalogue(cx)
         .ok()
@@ -163,15 +193,14 @@ fn operate(cx: &mut Context<'_>, caller: &Caller, action: Action, request: &[u8]
         Command::Ledger { operation, request },
         None,
     );
-    Step::after(|_, mut outcomes| match outcomes.pop() {
-        Some(Outcome::Ledger(reply)) => match *reply {
-            Reply::Nothing => Response::no_content().into(),
-            Reply::Data(value) => data(&value),
-            Reply::Error(error) => Response::from(error).into(),
-        },
-        Some(Outcome::Refused(refusal)) => Response::from(Error::from(refusal)).into(),
+}
+
+fn reply(mut outcomes: Vec<Outcome>) -> Reply {
+    match outcomes.pop() {
+        Some(Outcome::Ledger(reply)) => *reply,
+        Some(Outcome::Refused(refusal)) => Reply::Error(refusal.into()),
         _ => unreachable!("the ledger answers each operation"),
-    })
+    }
 }
 
 /// The kind and the id in `/api/{kind}/v4/{jobId}/…`.
@@ -181,9 +210,11 @@ fn job(request: &Request<'_>) -> (JobKind, Option<String>) {
     (kind, uuid::Uuid::try_parse(&segments[3]).ok().map(|id| id.to_string()))
 }
 
-/// Readers differ in letter case and in separators, and a tag must be one account on all of them.
+/// Readers write a hexadecimal number in either case and with any separator, and a tag must be one account on all of them.
 fn tag_number(field: &str, text: &str) -> Result<String, Error> {
-    let number = text.replace([':', ' '], "").to_ascii_uppercase();
+    let digits = text.replace([':', ' ', '-'], "");
+    let is_hexadecimal = digits.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let number = if is_hexadecimal { digits.to_ascii_uppercase() } else { text.to_owned() };
     let is_valid = (1..=64).contains(&number.len())
         && number.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     if is_valid {

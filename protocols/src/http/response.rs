@@ -190,6 +190,7 @@ impl From<Refusal> for Problem {
             | Refusal::TooManyQueues
             | Refusal::TooManyCalls
             | Refusal::TooManyConnections
+            | Refusal::TooManyReads
             | Refusal::RateExceeded
             | Refusal::TooManyPatterns
             | Refusal::TooFast => 429,

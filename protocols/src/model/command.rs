@@ -152,7 +152,9 @@ pub enum Command<'a> {
     /// Delivers what the tenant's channels have had. Counts the id to go on after, or zero at the end.
     History(Box<HistoryQuery>),
     /// Takes one frame from the tenant's rate. Counts the milliseconds that it must wait.
-    Pace,
+    Pace {
+        connections: u32,
+    },
     /// Uses up a generation of a family of one-time tokens. Counts the next one's end, or zero.
     Rotate {
         family: [u8; 16],

@@ -72,6 +72,8 @@ pub enum Refusal {
     TooManyRecipients,
     #[error("the tenant has too many connections")]
     TooManyConnections,
+    #[error("too many reads of the log are waiting")]
+    TooManyReads,
     #[error("the tenant publishes notifications too fast")]
     RateExceeded,
     #[error("another call is open under this id")]

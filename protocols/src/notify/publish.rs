@@ -31,6 +31,8 @@ pub fn publish(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Prob
         .transpose()?;
     let (kind, label) = user.as_deref().map_or(("", ""), |user| (PRIVATE_KIND, user));
     let idempotency = idempotency_key.map(|key| rules::idempotency(cx, address, &key)).transpose()?;
+    // One event's key may go with a notification for each of its users.
+    let idempotency = idempotency.map(|key| cx.host.fingerprint(&[&key.0, label.as_bytes()]));
     let message = Publication {
         address: &to,
         kind,

@@ -99,18 +99,17 @@ pub(super) fn verify(cx: &Context<'_>, token: &str, has_fetched: bool) -> Result
         .and_then(|name| cx.host.registry().tenant_named(&name))
         .ok_or(INVALID)?;
     let rules = TokenRules::of(cx, tenant);
-    let key_url =
-        check_signature(cx, (tenant, &rules), &header, (signed.as_bytes(), &signature), has_fetched)?;
-
     let is_audience = |wanted: &String| match &claims.aud {
         Some(Value::Array(all)) => all.iter().any(|one| one == wanted),
         one => one.as_ref().is_some_and(|one| one == wanted),
     };
-    if rules.issuer.is_some_and(|issuer| claims.iss != Some(issuer))
+    if (rules.issuer.is_some() && claims.iss != rules.issuer)
         || !rules.audience.as_ref().is_none_or(is_audience)
     {
         return Err("the token is of another issuer or audience".into());
     }
+    let key_url =
+        check_signature(cx, (tenant, &rules), &header, (signed.as_bytes(), &signature), has_fetched)?;
     let (now, expires_at) = (cx.host.wall(), Timestamp((claims.exp * 1e6) as u64));
     if claims.nbf.is_some_and(|start| start - NOT_BEFORE_SLACK_SECONDS > now.0 as f64 / 1e6) {
         return Err("the token is not valid yet".into());

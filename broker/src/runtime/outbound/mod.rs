@@ -7,6 +7,7 @@ mod client;
 mod policy;
 
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -22,19 +23,23 @@ use crate::engine::Mail;
 use crate::shard::{CoreIndex, Errand};
 
 const MAX_WAITING: usize = 256;
-const MAX_LANES: usize = 2048;
-/// So that one tenant's listeners cannot take every lane.
+/// A replaced listener keeps its lane until that is empty. These keep one till from taking its tenant's
+/// lanes, one tenant from taking all the listeners', and listeners from taking those for keys.
+const MAX_LANES_PER_READER: usize = 20;
 const MAX_LANES_PER_TENANT: usize = 512;
+const MAX_LISTENER_LANES: usize = 2048;
 
 /// A URL, and the tenant whose listener it is. Keys have no tenant.
 type Lane = (Option<Arc<str>>, String);
+
+/// The reader that opened a lane, and the errands behind the one that its thread is running.
+type Backlog = (Option<Arc<str>>, VecDeque<Errand>);
 
 struct Outbound {
     client: Client,
     post: PostOffice,
     admission: Admission,
-    /// The errands behind the one that each lane's thread is running.
-    lanes: Mutex<HashMap<Lane, VecDeque<Errand>>>,
+    lanes: Mutex<HashMap<Lane, Backlog>>,
 }
 
 /// Starts the thread that hands errands out. It is not a core, so the lanes' threads are pinned to no CPU.
@@ -60,18 +65,22 @@ pub fn start(
 
 impl Outbound {
     fn hand_out(self: &Arc<Self>, errand: Errand, reporter: &Sender<Report>) {
-        let lane = match &errand {
-            Errand::Callback { id, url, .. } => (Some(id.tenant_name.clone()), url.clone()),
-            Errand::FetchKeys { url, .. } => (None, url.clone()),
+        let (lane, reader) = match &errand {
+            Errand::Callback { id, url, .. } => {
+                ((Some(id.tenant_name.clone()), url.clone()), Some(id.reader.clone()))
+            }
+            Errand::FetchKeys { url, .. } => ((None, url.clone()), None),
         };
         let mut lanes = self.lanes();
         match lanes.get_mut(&lane) {
-            Some(waiting) if waiting.len() < MAX_WAITING => return waiting.push_back(errand),
+            Some((_, waiting)) if waiting.len() < MAX_WAITING => return waiting.push_back(errand),
             Some(_) => return self.fail(errand, "too many requests are waiting for this URL"),
             None => {}
         }
-        let has_room = lanes.len() < MAX_LANES
-            && lanes.keys().filter(|(tenant, _)| *tenant == lane.0).count() < MAX_LANES_PER_TENANT;
+        let of_tenant = || lanes.iter().filter(|((tenant, _), _)| *tenant == lane.0);
+        let is_in_share = lanes.len() < MAX_LISTENER_LANES
+            && of_tenant().filter(|(_, (opener, _))| *opener == reader).count() < MAX_LANES_PER_READER;
+        let has_room = of_tenant().count() < MAX_LANES_PER_TENANT && (reader.is_none() || is_in_share);
         if !has_room || !self.admission.try_enter() {
             return self.fail(errand, "too many requests are in flight");
         }
@@ -82,7 +91,7 @@ impl Outbound {
         };
         // The thread waits for the lock, and so finds its errand.
         if spawn("outbound-url".to_owned(), reporter.clone(), work).is_ok() {
-            lanes.insert(lane, VecDeque::from([errand]));
+            lanes.insert(lane, (reader, VecDeque::from([errand])));
         } else {
             self.admission.leave();
             self.fail(errand, "no thread could be started");
@@ -91,7 +100,7 @@ impl Outbound {
 
     fn work(&self, lane: &Lane) {
         while let Some(errand) = self.next(lane) {
-            let result = match &errand {
+            let run = || match &errand {
                 Errand::Callback { url, body, .. } => {
                     self.client.post(url, body).map(|status| (status, Vec::new()))
                 }
@@ -100,14 +109,18 @@ impl Outbound {
                     self.client.get(url).map(|body| (200, body))
                 }
             };
-            self.report(errand, result.map_err(|error| error.to_string()));
+            // The client panics if it cannot start its resolver's thread.
+            match catch_unwind(AssertUnwindSafe(run)) {
+                Ok(result) => self.report(errand, result.map_err(|error| error.to_string())),
+                Err(_) => self.fail(errand, "the request could not be made"),
+            }
         }
         self.admission.leave();
     }
 
     fn next(&self, lane: &Lane) -> Option<Errand> {
         let mut lanes = self.lanes();
-        lanes.get_mut(lane)?.pop_front().or_else(|| lanes.remove(lane)?.pop_front())
+        lanes.get_mut(lane)?.1.pop_front().or_else(|| lanes.remove(lane)?.1.pop_front())
     }
 
     fn fail(&self, errand: Errand, why: &str) {
@@ -137,7 +150,7 @@ impl Outbound {
         }
     }
 
-    fn lanes(&self) -> MutexGuard<'_, HashMap<Lane, VecDeque<Errand>>> {
+    fn lanes(&self) -> MutexGuard<'_, HashMap<Lane, Backlog>> {
         self.lanes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

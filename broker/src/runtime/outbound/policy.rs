@@ -27,7 +27,10 @@ impl AddressPolicy {
                     v4.is_private() || (first == 100 && (64..128).contains(&second)),
                 )
             }
-            IpAddr::V6(v6) => (v6.is_unicast_link_local() || v6.is_unspecified(), v6.is_unique_local()),
+            IpAddr::V6(v6) => {
+                let is_of_site = matches!(v6.segments(), [0xfec0..=0xfeff, ..] | [0x64, 0xff9b, 1, ..]);
+                (v6.is_unicast_link_local() || v6.is_unspecified(), v6.is_unique_local() || is_of_site)
+            }
         };
         match address {
             _ if is_never || address.is_multicast() || METADATA.contains(&address) => false,
@@ -37,12 +40,13 @@ impl AddressPolicy {
     }
 }
 
-/// The IPv4 address that an IPv6 one stands for: mapped, compatible, NAT64 or 6to4.
+/// The IPv4 address that an IPv6 one stands for: mapped, translated, compatible, NAT64 or 6to4.
 fn embedded(address: IpAddr) -> IpAddr {
     let IpAddr::V6(v6) = address else { return address };
     match v6.segments() {
         _ if v6.is_loopback() || v6.is_unspecified() => address,
         [0, 0, 0, 0, 0, 0 | 0xffff, high, low]
+        | [0, 0, 0, 0, 0xffff, 0, high, low]
         | [0x64, 0xff9b, 0, 0, 0, 0, high, low]
         | [0x2002, high, low, ..] => Ipv4Addr::from_bits(u32::from(high) << 16 | u32::from(low)).into(),
         _ => address,
@@ -70,6 +74,7 @@ mod tests {
             "febf::1",
             "::ffff:169.254.169.254",
             "::169.254.169.254",
+            "::ffff:0:169.254.169.254",
             "64:ff9b::a9fe:a9fe",
             "2002:a9fe:a9fe::1",
             "0.0.0.0",
@@ -89,7 +94,16 @@ mod tests {
         for address in ["127.0.0.1", "127.9.9.9", "::1", "::ffff:127.0.0.1"] {
             assert_eq!(verdicts(address), [false, true, false], "{address}");
         }
-        for address in ["10.0.0.1", "172.16.0.1", "192.168.9.9", "100.64.0.1", "fd12::1", "::ffff:10.0.0.1"] {
+        for address in [
+            "10.0.0.1",
+            "172.16.0.1",
+            "192.168.9.9",
+            "100.64.0.1",
+            "fd12::1",
+            "fec0::1",
+            "64:ff9b:1::1",
+            "::ffff:10.0.0.1",
+        ] {
             assert_eq!(verdicts(address), [true, true, false], "{address}");
         }
         assert_eq!([verdicts("203.0.113.7"), verdicts("2001:db8::1")], [[true; 3]; 2]);

@@ -4,7 +4,6 @@ use serde_json::json;
 
 use crate::harness::{Broker, pluck};
 
-/// Field case 16.
 #[test]
 fn a_body_arrives_byte_for_byte() {
     let broker = Broker::start(&[]);

@@ -4,7 +4,7 @@ use std::net::TcpListener;
 
 use serde_json::{Value, json};
 
-use super::{BAR, TAG, cart, error_code, start};
+use super::{BAR, Stand, TAG, cart, error_code, start};
 use crate::harness::{Broker, Listener, eventually};
 
 const LOOPBACK: &str = "outbound.allow_loopback=true";
@@ -63,7 +63,9 @@ fn an_eleventh_listener_replaces_the_oldest_on_any_of_the_paths() {
     let sent = broker.replay(&[]).into_iter().find(|line| line["kind"] == "callback").unwrap();
     assert_eq!(sent["urls"], json!([1, 4, 5, 6, 7, 8, 9, 10].map(url)));
     assert_eq!((outcomes(&broker, 8).len(), listener.count()), (8, 8));
-    for wrong in ["", "ftp://127.0.0.1/", "http://user:password@127.0.0.1/", "/relative"] {
+    for wrong in
+        ["", "ftp://127.0.0.1/", "http://user:password@127.0.0.1/", "/relative", "http://127.0.0.1:99999/"]
+    {
         assert_eq!(
             error_code(BAR.call(&broker, "POST", "/events/v4", json!({ "url": wrong })), 400),
             "BadRequest"
@@ -85,6 +87,22 @@ fn a_listener_that_hangs_delays_no_job_no_other_listener_and_no_shutdown() {
         assert_eq!(listener.next()["jobUpdate"]["result"]["totalCredits"], round.to_string());
     }
     assert!(broker.terminate().success());
+}
+
+#[test]
+fn a_till_that_keeps_changing_its_hanging_listeners_silences_no_other_readers() {
+    let (broker, listener) = (start(&[LOOPBACK, "outbound.timeout_seconds=3600"]), Listener::http());
+    let (hanging, gate) = (TcpListener::bind("127.0.0.1:0").unwrap(), Stand { id: "GATE", ..BAR });
+    for number in 0..520 {
+        register(&broker, "/events/v4", &format!("http://{}/{number}", hanging.local_addr().unwrap()));
+        if number % 10 == 9 {
+            BAR.tap(&broker, TAG);
+        }
+    }
+    gate.set(&broker, json!({}));
+    gate.call(&broker, "POST", "/events/v4", json!({ "url": listener.url })).expect(204);
+    gate.tap(&broker, TAG);
+    assert_eq!(listener.next()["type"], "NewTag");
 }
 
 #[test]

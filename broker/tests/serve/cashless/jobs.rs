@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{BAR, Stand, TAG, cart, merged, new_job, start};
+use super::{BAR, Stand, TAG, cart, catalogue, merged, new_job, start};
 use crate::harness::{Broker, eventually};
 
 fn statuses<const N: usize>(broker: &Broker, jobs: &[String; N]) -> [Value; N] {
@@ -85,6 +85,58 @@ fn jobs_run_in_order_and_one_tap_completes_at_most_one() {
 }
 
 #[test]
+fn a_repeated_report_never_pays_for_the_next_job() {
+    let mut broker = start(&[]);
+    BAR.run(&broker, "accredit", json!({ "normalCredits": "100" }));
+    let jobs = ["1", "2", "4", "8"].map(|price| BAR.start(&broker, "purchase", cart(price)));
+    BAR.tap(&broker, TAG);
+    broker.crash_and_restart();
+    BAR.tap(&broker, TAG);
+    assert_eq!(BAR.status(&broker, &jobs[1])["statusDetails"], "The tag must be lifted and placed again");
+    broker.call(&BAR.key(), "DELETE", "/api/reader/v4/tag", "").expect(204);
+    BAR.tap(&broker, TAG);
+    assert_eq!(BAR.balance(&broker), "97");
+
+    for (tag, id) in [("BLANK", 1), (TAG, 1), ("BLANK", 2), (TAG, 1)] {
+        BAR.report(&broker, json!({ "tagNr": tag, "tapId": id }));
+    }
+    assert_eq!(statuses(&broker, &jobs), ["Success", "Success", "Success", "Pending"]);
+}
+
+#[test]
+fn a_repeated_start_learns_that_its_job_exists_even_if_the_cart_no_longer_fits() {
+    let broker = start(&[]);
+    let job = BAR.start(&broker, "purchase", cart("1"));
+    broker.admin("PUT", "/tenants/fest/cashless", merged(catalogue(), json!({ "products": [] }))).expect(200);
+    BAR.try_start(&broker, &job, cart("1")).expect(409);
+    BAR.try_start(&broker, &new_job("purchase"), cart("1")).expect(400);
+}
+
+#[test]
+fn a_tag_that_was_seen_elsewhere_or_long_ago_serves_no_job() {
+    let (mut broker, gate) = (start(&[]), Stand { id: "GATE", ..BAR });
+    gate.set(&broker, json!({}));
+    BAR.run(&broker, "accredit", json!({ "normalCredits": "10" }));
+    gate.tap(&broker, "04-A1-B2-C3-D4-E5-80");
+    let named = merged(cart("1"), json!({ "requiredChip": TAG }));
+    BAR.start(&broker, "purchase", named.clone());
+    broker.settings.push("cashless.job_timeout_seconds=0.01".to_owned());
+    broker.crash_and_restart();
+    std::thread::sleep(std::time::Duration::from_millis(10));
+    gate.start(&broker, "purchase", named);
+    assert_eq!(gate.balance(&broker), "10");
+}
+
+#[test]
+fn a_tenants_jobs_are_bounded_without_forgetting_one_early() {
+    let broker = start(&["cashless.max_jobs=1"]);
+    let job = BAR.start(&broker, "purchase", cart("1"));
+    BAR.cancel(&broker, &job);
+    BAR.try_start(&broker, &new_job("purchase"), cart("1")).expect(503);
+    BAR.try_start(&broker, &job, cart("1")).expect(409);
+}
+
+#[test]
 fn a_lying_tag_serves_only_a_job_that_names_it() {
     let broker = start(&[]);
     BAR.run(&broker, "accredit", json!({ "normalCredits": "10" }));
@@ -107,6 +159,7 @@ fn a_cancel_racing_a_tap_ends_in_one_outcome_and_two_readers_never_spend_one_cre
             gate.tap(&broker, TAG);
         });
         gate.cancel(&broker, &jobs[1].1);
+        BAR.tap(&broker, TAG);
         let mut outcomes = jobs.map(|(stand, job)| stand.status(&broker, &job)["status"].to_string());
         outcomes.sort();
         assert_eq!(

@@ -28,12 +28,9 @@ fn a_notification_reaches_its_subscribers_with_its_payload_byte_for_byte() {
         );
         assert!(end.ends_with("Z\"}") && end[..24].parse::<jiff::Timestamp>().is_ok(), "{end}");
     }
-    let mut lines = broker.replay(&[]);
-    lines.retain(|line| line["id"] == *id);
-    assert_eq!(
-        lines.iter().filter(|line| line["direction"] == "out" && line["protocol"] == "notify").count(),
-        2
-    );
+    let sent =
+        broker.replay(&[]).into_iter().find(|line| line["id"] == *id && line["direction"] == "out").unwrap();
+    assert_eq!(sent["recipients"].as_array().unwrap().len(), 2);
 }
 
 #[test]
@@ -120,7 +117,13 @@ fn only_a_service_key_publishes_and_a_bad_request_says_why() {
         try_notify(&broker, &tenant, keyed.clone()).expect(202),
         try_notify(&broker, &tenant, keyed).expect(202)
     );
-    assert_eq!(history(&broker, &tenant.service, ""), [1]);
+    try_notify(
+        &broker,
+        &tenant,
+        json!({ "channel": "a", "payload": 2, "idempotencyKey": "k", "userId": "ann" }),
+    )
+    .expect(202);
+    assert_eq!(history(&broker, &tenant.service, "userId=ann"), [1, 2]);
 }
 
 #[test]

@@ -19,6 +19,15 @@ fn two_missed_pongs_in_a_row_close_with_4408() {
 }
 
 #[test]
+fn pongs_that_answer_no_ping_do_not_grow_the_log() {
+    let broker = Broker::start(&[]);
+    let mut page = Page::connect(&broker, &token(&site(&broker, "site"), "ann"));
+    (0..500).for_each(|_| page.send(json!({ "type": "pong" })));
+    page.drain();
+    assert!(broker.replay(&["--tenant", "site"]).len() < 50);
+}
+
+#[test]
 fn a_connection_has_at_most_50_subscriptions() {
     let broker = Broker::start(&[]);
     let mut page = Page::connect(&broker, &token(&site(&broker, "site"), "ann"));

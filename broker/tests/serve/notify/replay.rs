@@ -51,7 +51,7 @@ fn beyond_the_window_only_new_events_come_and_recovered_is_false() {
     assert_eq!((page.subscribe("a"), page.drain()), (json!(true), (2..=101).map(Value::from).collect()));
     for last in [&ids[0], &json!("01j9panot700000000000000"), &json!("ffffffffffffffff"), &json!({})] {
         let mut page = Page::resume(&broker, &token, last);
-        assert_eq!(page.subscribe("a"), false, "{last}");
+        assert_eq!([(); 2].map(|()| page.subscribe("a")), [false; 2], "{last}");
         notify(&broker, &tenant, "a", "new");
         assert_eq!(page.drain(), ["new"]);
     }
@@ -68,6 +68,22 @@ fn the_window_ends_with_its_ttl() {
     broker.crash_and_restart();
     assert_eq!(Page::resume(&broker, &token, &ids[0]).subscribe("a"), false);
     assert_eq!(history(&broker, &token, ""), [1, 2]);
+}
+
+#[test]
+fn a_lapsed_window_costs_no_other_channel_its_replay() {
+    let mut broker = Broker::start(&["WS_REPLAY_BUFFER_TTL_SEC=0.01"]);
+    let tenant = site(&broker, "site");
+    let [last, _] = ["quiet", "busy"].map(|channel| notify(&broker, &tenant, channel, 0));
+    broker.settings.push("WS_REPLAY_BUFFER_TTL_SEC=3600".to_owned());
+    broker.crash_and_restart();
+    std::thread::sleep(std::time::Duration::from_millis(10));
+    ["other", "quiet"].iter().for_each(|channel| drop(notify(&broker, &tenant, channel, 1)));
+    let mut page = Page::resume(&broker, &token(&tenant, "ann"), &last);
+    assert_eq!(
+        (page.subscribe("quiet"), page.drain(), page.subscribe("busy")),
+        (json!(true), vec![json!(1)], json!(false))
+    );
 }
 
 #[test]

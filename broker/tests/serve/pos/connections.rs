@@ -47,7 +47,6 @@ fn anything_but_an_auth_request_in_time_closes_the_connection() {
     assert_eq!(broker.peek(&tenant, "/queue/inbox/pos"), json!([]));
 }
 
-/// Field cases 7 and 11.
 #[test]
 fn a_restaurants_second_connection_closes_the_first_with_4409() {
     let broker = Broker::start(&["linger_seconds=20"]);

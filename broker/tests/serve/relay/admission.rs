@@ -85,7 +85,6 @@ fn licence_faults_close_live_connections_and_new_ones() {
     }
 }
 
-/// Field case 8, for the one thing here that expires.
 #[test]
 fn a_silent_device_is_told_when_the_licence_ends() {
     let broker = Broker::start(&[]);

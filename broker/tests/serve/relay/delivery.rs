@@ -52,7 +52,6 @@ fn unacked_messages_come_again_in_order_and_the_oldest_dies_at_the_limit() {
     assert_eq!(broker.story(&tenant, &ids[0])["state"], "dead");
 }
 
-/// Field case 11.
 #[test]
 fn a_second_connection_replaces_the_first_and_stays_online() {
     let broker = Broker::start(&[]);

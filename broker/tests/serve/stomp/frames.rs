@@ -8,7 +8,7 @@ use tungstenite::Message;
 
 use crate::harness::{Broker, Stomp, pluck};
 
-/// Field cases 1 and 5. The harness checks that each message from the broker is one frame.
+/// The harness checks that each message from the broker is one frame.
 #[test]
 fn frames_may_be_binary_split_anywhere_or_packed() {
     let broker = Broker::start(&[]);
@@ -24,7 +24,6 @@ fn frames_may_be_binary_split_anywhere_or_packed() {
     }
 }
 
-/// Field case 2.
 #[test]
 fn a_client_that_drops_the_closing_nul_is_understood() {
     let broker = Broker::start(&[]);
@@ -43,7 +42,6 @@ fn a_client_that_drops_the_closing_nul_is_understood() {
     assert_eq!(stomp.bodies(2), ["one\n", "€"]);
 }
 
-/// Field case 3.
 #[test]
 fn headers_and_bodies_follow_stomp_1_2() {
     let broker = Broker::start(&[]);
@@ -76,7 +74,6 @@ fn headers_and_bodies_follow_stomp_1_2() {
     }
 }
 
-/// Field case 4.
 #[test]
 fn the_subprotocol_is_echoed_only_if_it_was_offered() {
     let broker = Broker::start(&[]);
@@ -114,7 +111,6 @@ fn a_1_0_client_needs_no_ids_and_cannot_be_sent_a_forged_header() {
     assert_eq!(pluck(&broker.peek(&tenant, "/queue/q"), "headers"), [json!({ "path": "C:\\temp" })]);
 }
 
-/// Field case 6.
 #[test]
 fn any_traffic_counts_as_a_heartbeat_and_silence_ends_the_connection() {
     let broker = Broker::start(&["stomp.min_heartbeat_seconds=0.1"]);
@@ -191,7 +187,6 @@ fn a_bad_frame_gets_an_error_after_the_receipts_before_it_and_disturbs_nobody() 
     assert_eq!(pluck(&broker.peek(&tenant, "/queue/q"), "body"), ["only"]);
 }
 
-/// Field case 7.
 #[test]
 fn a_client_that_is_still_writing_gets_the_error() {
     let broker = Broker::start(&["linger_seconds=20"]);

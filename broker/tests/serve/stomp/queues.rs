@@ -93,7 +93,6 @@ fn the_prefetch_is_exact_across_the_parts_of_an_inbox() {
     }
 }
 
-/// Field case 9.
 #[test]
 fn unsubscribe_and_subscribe_in_one_packet_give_one_copy_of_each_later_message() {
     let broker = Broker::start(&[]);

@@ -92,7 +92,6 @@ fn unsigned_altered_and_foreign_tokens_get_an_error_and_a_close() {
     by_header.subscribe("/queue/terminal/1", "");
 }
 
-/// Field case 8.
 #[test]
 fn a_silent_terminal_is_warned_and_gets_nothing_after_its_tokens_end() {
     let broker = Broker::start(&["terminal.token_ttl_seconds=3"]);

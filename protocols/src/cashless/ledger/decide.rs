@@ -53,7 +53,7 @@ impl Ledger {
         let station =
             station.ok_or_else(|| Error::not_active("The reader's rights have just been changed"))?;
         let own_job = |kind: &JobKind, job_id: &String| {
-            let job = self.jobs.get(job_id).filter(|job| job.reader == *reader && job.kind() == *kind);
+            let job = self.jobs.get(job_id).filter(|job| job.reader == *reader && job.kind == *kind);
             job.ok_or_else(|| Error::not_found("This reader has no such job"))
         };
         let (reader, done) = (reader.clone(), |changes: Vec<Change>| Ok((changes, Reply::Nothing)));
@@ -73,26 +73,9 @@ impl Ledger {
                         .collect(),
                 )
             }
-            Action::PlaceTag { tap_id: tap_id @ Some(_), .. } if *tap_id == station.last_tap_id => {
-                done(Vec::new())
-            }
+            Action::Probe { job_id } => self.check_unused(job_id).and_then(|()| done(Vec::new())),
             Action::PlaceTag { tag_nr, is_valid, tap_id } => {
-                let placed = Change::TagPlaced {
-                    reader,
-                    tag_nr: tag_nr.clone(),
-                    is_valid: *is_valid,
-                    tap_id: tap_id.clone(),
-                };
-                let attempt = station.pending.front().map(|job_id| {
-                    let Job { work, required_chip, .. } = &self.jobs[job_id];
-                    self.attempt(
-                        (job_id, work, required_chip),
-                        (tag_nr, *is_valid),
-                        fields,
-                        now + rules.job_keep,
-                    )
-                });
-                done([placed].into_iter().chain(attempt).collect())
+                done(self.tap((reader, station), (tag_nr, *is_valid, tap_id), fields, now + rules.job_keep))
             }
             Action::RemoveTag => {
                 done(station.tag.is_some().then_some(Change::TagRemoved { reader }).into_iter().collect())
@@ -122,6 +105,48 @@ impl Ledger {
         }
     }
 
+    /// A reader repeats a report whose answer was lost, and that must not pay for the next job too.
+    fn tap(
+        &self,
+        (reader, station): (String, &Station),
+        (tag_nr, is_valid, tap_id): (&String, bool, &Option<String>),
+        fields: &Definitions,
+        keep_until: Timestamp,
+    ) -> Vec<Change> {
+        if station.taps.iter().any(|(id, tag)| Some(id) == tap_id.as_ref() && tag == tag_nr) {
+            return Vec::new();
+        }
+        let may_be_repeat = tap_id.is_none() && station.tag == Some((tag_nr.clone(), is_valid));
+        let attempt = station.pending.front().and_then(|job_id| {
+            let Job { work, required_chip, reports, .. } = &self.jobs[job_id];
+            Some(
+                match self.attempt(
+                    (job_id, work.as_ref()?, required_chip),
+                    (tag_nr, is_valid),
+                    fields,
+                    keep_until,
+                ) {
+                    Change::JobCompleted { job_id, .. } if may_be_repeat && *reports < station.reports => {
+                        Change::JobHeld {
+                            job_id,
+                            details: "The tag must be lifted and placed again".to_owned(),
+                        }
+                    }
+                    change => change,
+                },
+            )
+        });
+        let placed = Change::TagPlaced { reader, tag_nr: tag_nr.clone(), is_valid, tap_id: tap_id.clone() };
+        [placed].into_iter().chain(attempt).collect()
+    }
+
+    fn check_unused(&self, job_id: &str) -> Result<(), Error> {
+        match self.jobs.contains_key(job_id) {
+            true => Err(Error::new("ResourceAlreadyExists", "A job with this id exists")),
+            false => Ok(()),
+        }
+    }
+
     fn start(
         &self,
         (reader, station): (String, &Station),
@@ -129,8 +154,10 @@ impl Ledger {
         fields: &Definitions,
         (now, rules): (Timestamp, Rules),
     ) -> Decision {
-        if self.jobs.contains_key(job_id) {
-            return Err(Error::new("ResourceAlreadyExists", "A job with this id exists"));
+        self.check_unused(job_id)?;
+        // To forget an id early would let a repeat charge again.
+        if self.jobs.len() >= rules.max_jobs {
+            return Err(Error::not_active("The tenant has too many jobs"));
         }
         if station.pending.len() >= MAX_PENDING_JOBS {
             return Err(Error::bad_request("This reader has too many pending jobs"));
@@ -143,11 +170,10 @@ impl Ledger {
             required_chip: required_chip.clone(),
             deadline,
         };
-        // A tag that is already there may be the last customer's.
-        let named = station
-            .tag
-            .as_ref()
-            .filter(|(tag_nr, _)| station.pending.is_empty() && required_chip.as_ref() == Some(tag_nr));
+        // A tag that is already there may be the last customer's, and one from long ago may be gone.
+        let is_next = station.pending.is_empty() && now <= station.reported_at + rules.job_timeout;
+        let named =
+            station.tag.as_ref().filter(|(tag_nr, _)| is_next && required_chip.as_ref() == Some(tag_nr));
         let attempt = named
             .map(|(tag_nr, is_valid)| self.attempt(job, (tag_nr, *is_valid), fields, now + rules.job_keep));
         let path = format!(

@@ -17,11 +17,16 @@ use super::error::Error;
 use super::fields::Definitions;
 use crate::model::Timestamp;
 
+/// How many of a reader's latest `tapId`s are known again.
+const REMEMBERED_TAPS: usize = 64;
+
 #[derive(Debug, Default, Serialize)]
 pub struct Ledger {
     tags: BTreeMap<String, Tag>,
     jobs: BTreeMap<String, Job>,
     stations: BTreeMap<String, Station>,
+    /// The reader on which a tag lies.
+    places: BTreeMap<String, String>,
     /// Jobs by their deadline while they are pending, and then by when they are forgotten.
     #[serde(skip)]
     due: BTreeSet<(Timestamp, String)>,
@@ -33,7 +38,11 @@ struct Station {
     epoch: u64,
     /// The tag that lies on it, and whether that is valid.
     tag: Option<(String, bool)>,
-    last_tap_id: Option<String>,
+    /// How many tags it has reported, and when the last.
+    reports: u64,
+    reported_at: Timestamp,
+    /// Each `tapId` with its tag, oldest first.
+    taps: VecDeque<(String, String)>,
     pending: VecDeque<String>,
     /// Oldest first.
     listeners: Vec<String>,
@@ -42,8 +51,12 @@ struct Station {
 #[derive(Debug, Serialize)]
 struct Job {
     reader: String,
-    work: Work,
+    kind: JobKind,
+    /// Only while it is pending.
+    work: Option<Work>,
     required_chip: Option<String>,
+    /// Its reader's count of reports when it was created.
+    reports: u64,
     created_at: Timestamp,
     due: Timestamp,
     status: Status,
@@ -74,14 +87,36 @@ pub struct Operation {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Action {
-    Start { job_id: String, work: Work, required_chip: Option<String> },
-    Status { kind: JobKind, job_id: String },
-    Cancel { kind: JobKind, job_id: String },
-    PlaceTag { tag_nr: String, is_valid: bool, tap_id: Option<String> },
+    Start {
+        job_id: String,
+        work: Work,
+        required_chip: Option<String>,
+    },
+    /// Whether a start would be a repeat.
+    Probe {
+        job_id: String,
+    },
+    Status {
+        kind: JobKind,
+        job_id: String,
+    },
+    Cancel {
+        kind: JobKind,
+        job_id: String,
+    },
+    PlaceTag {
+        tag_nr: String,
+        is_valid: bool,
+        tap_id: Option<String>,
+    },
     RemoveTag,
     ReadTag,
-    Listen { url: String },
-    Unlisten { url: String },
+    Listen {
+        url: String,
+    },
+    Unlisten {
+        url: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -96,6 +131,7 @@ pub enum Reply {
 pub struct Rules {
     pub job_timeout: Duration,
     pub job_keep: Duration,
+    pub max_jobs: usize,
 }
 
 /// The log stores these as JSON, so no name here ever changes.
@@ -155,6 +191,7 @@ pub enum Change {
 
 /// An event for a reader's listeners.
 pub struct Callback {
+    pub reader: String,
     pub urls: Vec<String>,
     pub body: Vec<u8>,
 }
@@ -168,17 +205,22 @@ impl Ledger {
     pub fn apply(&mut self, change: Change, now: Timestamp) -> Option<()> {
         match change {
             Change::ReaderReset { reader, epoch } => {
-                let old = self.stations.insert(reader, Station { epoch, ..Station::default() });
-                old.is_none_or(|old| old.pending.is_empty()).then_some(())?;
+                self.lift(&reader);
+                let station = self.stations.entry(reader).or_default();
+                (station.epoch, station.listeners) = (epoch, Vec::new());
+                station.pending.is_empty().then_some(())?;
             }
             Change::JobCreated { reader, job_id, work, required_chip, deadline } => {
-                self.stations.get_mut(&reader)?.pending.push_back(job_id.clone());
+                let station = self.stations.get_mut(&reader)?;
+                station.pending.push_back(job_id.clone());
                 self.due.insert((deadline, job_id.clone()));
                 let details = "Waiting for a tag".to_owned();
                 let job = Job {
                     reader,
-                    work,
+                    kind: work.kind(),
+                    work: Some(work),
                     required_chip,
+                    reports: station.reports,
                     created_at: now,
                     due: deadline,
                     status: Status::Pending,
@@ -203,10 +245,18 @@ impl Ledger {
                 self.due.remove(&(job.due, job_id));
             }
             Change::TagPlaced { reader, tag_nr, is_valid, tap_id } => {
+                self.lift(&reader);
+                // The report that it had left there may have been lost.
+                if let Some(before) = self.places.insert(tag_nr.clone(), reader.clone()) {
+                    self.stations.get_mut(&before)?.tag = None;
+                }
                 let station = self.stations.get_mut(&reader)?;
-                (station.tag, station.last_tap_id) = (Some((tag_nr, is_valid)), tap_id);
+                station.taps.extend(tap_id.map(|id| (id, tag_nr.clone())));
+                station.taps.drain(..station.taps.len().saturating_sub(REMEMBERED_TAPS));
+                (station.tag, station.reported_at) = (Some((tag_nr, is_valid)), now);
+                station.reports += 1;
             }
-            Change::TagRemoved { reader } => self.stations.get_mut(&reader)?.tag = None,
+            Change::TagRemoved { reader } => self.lift(&reader),
             Change::ListenerAdded { reader, url } => self.stations.get_mut(&reader)?.listeners.push(url),
             Change::ListenerRemoved { reader, url } => {
                 self.stations.get_mut(&reader)?.listeners.retain(|other| *other != url)
@@ -236,7 +286,11 @@ impl Ledger {
             _ => return None,
         };
         let urls = self.stations.get(reader)?.listeners.clone();
-        (!urls.is_empty()).then(|| Callback { urls, body: event.to_string().into_bytes() })
+        (!urls.is_empty()).then(|| Callback {
+            reader: reader.clone(),
+            urls,
+            body: event.to_string().into_bytes(),
+        })
     }
 
     /// A tag that no job has touched is blank.
@@ -244,21 +298,23 @@ impl Ledger {
         self.tags.get(tag_nr).cloned().unwrap_or_default()
     }
 
+    fn lift(&mut self, reader: &str) {
+        if let Some((tag_nr, _)) = self.stations.get_mut(reader).and_then(|station| station.tag.take()) {
+            self.places.remove(&tag_nr);
+        }
+    }
+
     fn end(&mut self, job_id: String, status: Status, keep_until: Timestamp) -> Option<&mut Job> {
         let job = self.jobs.get_mut(&job_id).filter(|job| job.status == Status::Pending)?;
         self.stations.get_mut(&job.reader)?.pending.retain(|other| *other != job_id);
         self.due.remove(&(job.due, job_id.clone()));
         self.due.insert((keep_until, job_id));
-        (job.status, job.due) = (status, keep_until);
+        (job.status, job.due, job.work) = (status, keep_until, None);
         Some(job)
     }
 }
 
 impl Job {
-    fn kind(&self) -> JobKind {
-        if matches!(self.work, Work::Purchase { .. }) { JobKind::Purchase } else { JobKind::Accredit }
-    }
-
     /// The API's JobStatus.
     fn view(&self, job_id: &str) -> Value {
         json!({ "jobId": job_id, "status": self.status, "statusDetails": self.details, "result": self.result, "createdAt": self.created_at.0 / 1000 })
@@ -268,7 +324,12 @@ impl Job {
 /// A URL is logged, so it may hold no user or password.
 pub fn is_callback_url(text: &str) -> bool {
     let is_fit = |url: Uri| {
-        let has_host = url.authority().is_some_and(|it| !it.as_str().contains('@') && !it.host().is_empty());
+        // A port that is no number would be dropped, and the scheme's own called.
+        let has_host = url.authority().is_some_and(|it| {
+            !it.as_str().contains('@')
+                && !it.host().is_empty()
+                && (it.port().is_some() || it.host() == it.as_str())
+        });
         matches!(url.scheme_str(), Some("http" | "https")) && has_host
     };
     text.len() <= 2048 && text.parse().is_ok_and(is_fit)

@@ -6,6 +6,7 @@ use rust_decimal::Decimal;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::JobKind;
 use crate::cashless::fields::{Definitions, FieldChange};
 
 /// Far above any real balance, and far below where a `Decimal` would round.
@@ -83,6 +84,12 @@ pub struct Movement {
     pub credited: Credits,
     pub spent: Credits,
     pub profile: Option<Profile>,
+}
+
+impl Work {
+    pub(super) fn kind(&self) -> JobKind {
+        if matches!(self, Self::Purchase { .. }) { JobKind::Purchase } else { JobKind::Accredit }
+    }
 }
 
 impl Credits {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use serde_json::json;
 
 use super::error;
@@ -22,8 +22,9 @@ pub(super) struct Channels {
     subscriptions: HashMap<String, SubscriptionNumber>,
     /// The outer `None` says that none was given, and the inner that it is no id of ours.
     last_message_id: Option<Option<MessageId>>,
-    /// A channel is replayed once: a second time would repeat what came live in between.
-    replayed: HashSet<String>,
+    /// A channel is replayed once: a second time would repeat what came live in between. With each is
+    /// whether its subscription has had all since `lastMessageId`.
+    replayed: HashMap<String, bool>,
     expected: VecDeque<Expected>,
     job: Option<Box<Job>>,
     next_warning: Tick,
@@ -55,7 +56,7 @@ enum Expected {
 
 impl Channels {
     pub fn new(last_message_id: Option<Option<MessageId>>) -> Self {
-        let (subscriptions, replayed, expected) = (HashMap::new(), HashSet::new(), VecDeque::new());
+        let (subscriptions, replayed, expected) = (HashMap::new(), HashMap::new(), VecDeque::new());
         Self { subscriptions, last_message_id, replayed, expected, job: None, next_warning: Tick::default() }
     }
 
@@ -68,7 +69,12 @@ impl Channels {
     }
 
     pub fn handle_frame(&mut self, cx: &mut Context<'_>, wish: Wish) {
-        self.start(cx, Command::Pace, None, Job::Paced(wish));
+        self.start(
+            cx,
+            Command::Pace { connections: cx.host.limits().notify_max_connections as u32 },
+            None,
+            Job::Paced(wish),
+        );
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
@@ -97,7 +103,8 @@ impl Channels {
                 Some(Job::Paced(wish)) if outcome.count() == 0 => self.grant(cx, wish),
                 Some(Job::Paced(wish)) => self.delay(cx, wish, Duration::from_millis(outcome.count())),
                 Some(Job::Subscribing { channel, mut early, .. }) => {
-                    cx.wire.send(Opcode::Text, &self.confirmation(&channel, outcome.count() > 0));
+                    self.replayed.entry_ref(&channel).and_modify(|is_whole| *is_whole = outcome.count() > 0);
+                    cx.wire.send(Opcode::Text, &self.confirmation(&channel));
                     early.sort_by_key(|(id, _)| *id);
                     early.iter().for_each(|(_, bytes)| cx.wire.send(Opcode::Text, bytes));
                     self.job = Some(Box::new(Job::Writing));
@@ -162,7 +169,7 @@ impl Channels {
         let address = channel.as_deref().and_then(|channel| address_of(channel).ok());
         let (code, text) = match (&*kind, channel.zip(address)) {
             ("subscribe", Some((channel, address))) if self.subscriptions.contains_key(&address) => {
-                return self.say(cx, Some("subscribe"), "subscribe_ok", self.confirmation(&channel, true));
+                return self.say(cx, Some("subscribe"), "subscribe_ok", self.confirmation(&channel));
             }
             ("subscribe", Some(_))
                 if self.subscriptions.len() >= cx.host.limits().notify_max_subscriptions =>
@@ -190,8 +197,10 @@ impl Channels {
 
     fn subscribe(&mut self, cx: &mut Context<'_>, channel: String, address: String) {
         let may_replay = self.replayed.len() < MAX_REPLAYED_CHANNELS;
-        let after =
-            self.last_message_id.flatten().filter(|_| may_replay && self.replayed.insert(channel.clone()));
+        let after = self
+            .last_message_id
+            .flatten()
+            .filter(|_| may_replay && self.replayed.insert(channel.clone(), false).is_none());
         let number = cx.session.next_subscription();
         let job = Job::Subscribing { channel, number, early: Vec::new(), bytes: 0 };
         self.start(
@@ -203,10 +212,10 @@ impl Channels {
         self.subscriptions.insert(address, number);
     }
 
-    fn confirmation(&self, channel: &str, is_recovered: bool) -> Vec<u8> {
+    fn confirmation(&self, channel: &str) -> Vec<u8> {
         let mut answer = json!({ "type": "subscribe_ok", "channel": channel });
         if self.last_message_id.is_some() {
-            answer["recovered"] = is_recovered.into();
+            answer["recovered"] = (self.replayed.get(channel) == Some(&true)).into();
         }
         json::to_vec(&answer)
     }

@@ -9,6 +9,7 @@ pub(super) struct Heartbeat {
     next_ping: Tick,
     pong_due: Tick,
     misses: u8,
+    is_unanswered: bool,
 }
 
 pub(super) enum Beat {
@@ -22,14 +23,16 @@ impl Heartbeat {
             next_ping: cx.host.now() + cx.host.limits().notify_ping_interval,
             pong_due: Tick::NEVER,
             misses: 0,
+            is_unanswered: false,
         }
     }
 
-    /// A pong after its time has already counted as missed.
-    pub fn handle_pong(&mut self) {
+    /// A pong after its time has already counted as missed. Says whether it is the first to a ping.
+    pub fn handle_pong(&mut self) -> bool {
         if std::mem::replace(&mut self.pong_due, Tick::NEVER) != Tick::NEVER {
             self.misses = 0;
         }
+        std::mem::take(&mut self.is_unanswered)
     }
 
     /// With `is_unread`, a pong may be waiting behind frames that the broker has put off.
@@ -45,6 +48,7 @@ impl Heartbeat {
         (now >= self.next_ping).then(|| {
             self.next_ping = now + limits.notify_ping_interval;
             self.pong_due = self.pong_due.min(now + limits.notify_pong_timeout);
+            self.is_unanswered = true;
             Beat::Ping
         })
     }

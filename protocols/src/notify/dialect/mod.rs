@@ -98,8 +98,10 @@ impl Dialect for Notify {
     fn handle_message(&mut self, cx: &mut Context<'_>, _: Opcode, bytes: &[u8]) {
         match (&mut *self, json::object::<Incoming<'_>>(bytes).ok()) {
             (Self::Open(browser), Some(Incoming { r#type, .. })) if r#type == "pong" => {
-                browser.heartbeat.handle_pong();
-                browser.channels.note(cx, "pong");
+                // No rate holds pongs back, so one that answers nothing must not grow the log.
+                if browser.heartbeat.handle_pong() {
+                    browser.channels.note(cx, "pong");
+                }
             }
             (Self::Open(browser), frame) => {
                 browser.channels.handle_frame(cx, frame.map(|frame| (frame.r#type, frame.channel)))
