@@ -4,6 +4,7 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { test } from "node:test";
+import { TextEncoder } from "node:util";
 
 import { exportJWK, generateKeyPair, SignJWT } from "jose";
 import WebSocket from "ws";
