@@ -10,6 +10,8 @@ use ring::hmac;
 use tillwire_protocols::model::Fingerprint;
 use tillwire_storage::Disk;
 
+use crate::notary::Notary;
+
 pub const ADMIN_TOKEN_VARIABLE: &str = "TILLWIRE_ADMIN_TOKEN";
 pub const ADMIN_TOKEN_FILE: &str = "admin.token";
 const MASTER_KEY_FILE: &str = "master.key";
@@ -21,6 +23,7 @@ pub struct Keyring {
     sealing: LessSafeKey,
     admin_token: Fingerprint,
     check: u64,
+    pub notary: Notary,
 }
 
 impl Keyring {
@@ -56,6 +59,7 @@ impl Keyring {
             hashing: hmac::Key::new(hmac::HMAC_SHA256, derive("hashing").as_ref()),
             signing: hmac::Key::new(hmac::HMAC_SHA256, derive("tokens").as_ref()),
             sealing: LessSafeKey::new(sealing),
+            notary: Notary::new(derive("heads").as_ref()),
             admin_token: Fingerprint([0; 32]),
             check: u64::from_le_bytes(std::array::from_fn(|index| derive("check").as_ref()[index])),
         };
@@ -124,15 +128,11 @@ impl Keyring {
     }
 }
 
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 /// A secret of 256 bits that needs no quoting anywhere.
 pub fn new_secret(fill: impl FnOnce(&mut [u8])) -> String {
     let mut bytes = [0; 32];
     fill(&mut bytes);
-    hex(&bytes)
+    hex::encode(bytes)
 }
 
 fn read(disk: &dyn Disk, path: &Path) -> anyhow::Result<Option<String>> {

@@ -1,7 +1,9 @@
 //! Opening a data directory: its log, its keys, and on first use the `default` tenant.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use rand::rngs::StdRng;
@@ -12,12 +14,14 @@ use tillwire_protocols::model::{
 use tillwire_storage::{Disk, Log, LogId, ShardNumber, WriterOptions};
 
 use crate::history::ReadError;
+use crate::keeper::Keeper;
 use crate::keyring::{Keyring, new_secret};
 use crate::owed;
 use crate::settings::Settings;
-use crate::shard::{ConnectionId, CoreIndex, Recovery, Shard};
+use crate::shard::{ConnectionId, CoreIndex, Policy, Recovery, Shard};
 
 pub const FIRST_TENANT: &str = "default";
+const MAX_SEGMENT_AGE: Duration = Duration::from_secs(86_400);
 
 /// A data directory that is recovered and ready to serve.
 pub struct Store {
@@ -25,6 +29,7 @@ pub struct Store {
     pub keyring: Keyring,
     pub registry: Registry,
     pub shards: Vec<Shard>,
+    pub keeper: Keeper,
     /// On first use, the secrets of the first tenant. They are kept nowhere.
     pub first_keys: Option<FirstKeys>,
 }
@@ -66,11 +71,17 @@ impl Store {
                 log.shard_count()
             );
         }
-        let recoveries = read_shards(&log, machine.cores)?;
-        let log_check = recoveries.iter().find_map(|recovery| recovery.state().key_check);
+        let archive = settings.retention.archive.as_deref();
+        let log = log.name_archive(archive).context("cannot use retention.archive")?;
+        let recoveries = read_shards(&log, &settings.derived(), machine.cores)?;
+        let log_check = recoveries.iter().find_map(|recovery| recovery.state().trail.key_check);
         let known = (settings.admin_token.as_deref(), log_check);
         let keyring = Keyring::open(&*disk, &settings.data.join("keys"), known, random)?;
 
+        let checkpoints: Vec<_> = recoveries.iter().map(|recovery| recovery.began_at).collect();
+        let keeper = Keeper::new(&log, keyring.notary.clone(), settings, &checkpoints);
+        let segment_age = settings.retention.max_age.map(|age| (age / 4).min(MAX_SEGMENT_AGE));
+        let policy = Policy { segment_age, ..settings.policy.clone() };
         let cache_bytes = settings.cache_bytes / recoveries.len();
         let options = WriterOptions {
             segment_bytes: settings.segment_bytes,
@@ -80,8 +91,11 @@ impl Store {
         let (mut shards, now) = (Vec::new(), (machine.clock)());
         let registry = recoveries[0].state().registry.clone();
         for recovery in recoveries {
-            let (mut shard, tear) =
-                recovery.resume(options, settings.policy.clone(), StdRng::from_rng(random))?;
+            let (mut shard, tear) = recovery.resume(
+                (&log, options),
+                policy.clone(),
+                (keyring.notary.clone(), StdRng::from_rng(random)),
+            )?;
             if let Some(tear) = tear {
                 let (segment, kept_in) = (tear.segment.display(), tear.kept_in.display());
                 tracing::warn!(
@@ -91,20 +105,22 @@ impl Store {
             }
             shard.start(&registry, keyring.check(), now);
             owed::pay(&mut shard, (log.shard_count(), &keyring), owed::all_terminals(&registry), now);
+            shard.sign(now, false);
             shard.write_through(&log)?;
             shards.push(shard);
         }
         let is_unused = registry.next_tenant_id() == TenantId(1);
         let first_keys = is_unused.then(|| add_first_tenant(&mut shards[0], &keyring, now, random));
         shards[0].write_through(&log).context("cannot add the first tenant")?;
-        Ok(Self { log, keyring, registry: shards[0].state().registry.clone(), shards, first_keys })
+        Ok(Self { log, keyring, registry: shards[0].state().registry.clone(), shards, keeper, first_keys })
     }
 }
 
-fn read_shards(log: &Log, threads: usize) -> Result<Vec<Recovery>, ReadError> {
+fn read_shards(log: &Log, derived: &Path, threads: usize) -> Result<Vec<Recovery>, ReadError> {
     let shards: Vec<ShardNumber> = log.shards().collect();
-    let read =
-        |share: &[ShardNumber]| share.iter().map(|&shard| Recovery::read(log, shard)).collect::<Vec<_>>();
+    let read = |share: &[ShardNumber]| {
+        share.iter().map(|&shard| Recovery::read(log, shard, derived)).collect::<Vec<_>>()
+    };
     std::thread::scope(|scope| {
         let readers: Vec<_> = shards
             .chunks(shards.len().div_ceil(threads))

@@ -1,6 +1,7 @@
 //! The bytes of one batch: a header, records, and zeros up to a whole number of blocks.
 
 use ring::digest::{Context, SHA256};
+use serde::{Deserialize, Serialize};
 
 use crate::error::Flaw;
 use crate::position::{LogId, Position, ShardNumber};
@@ -15,7 +16,16 @@ const MAGIC: [u8; 4] = *b"TWLB";
 const COVERED_FROM: usize = 8;
 const CLOSES_LOG: u16 = 1;
 
-pub(crate) type Hash = [u8; 32];
+pub type Hash = [u8; 32];
+
+/// A place between two batches: what the next must carry. The hash covers all that is before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Head {
+    pub position: Position,
+    pub sequence: u64,
+    #[serde(with = "hex")]
+    pub hash: Hash,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
@@ -49,8 +59,23 @@ impl<'a> Batch<'a> {
         self.header.position + self.bytes.len()
     }
 
-    pub fn sequence(&self) -> u64 {
-        self.header.sequence
+    /// The head that it continues.
+    pub fn start(&self) -> Head {
+        Head { position: self.header.position, sequence: self.header.sequence, hash: self.header.previous }
+    }
+
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    pub fn closes_log(&self) -> bool {
+        self.header.closes_log
+    }
+
+    /// The chain does not cover the padding, so nothing may hide there.
+    pub fn has_blank_padding(&self) -> bool {
+        self.bytes[HEADER_BYTES + self.header.records_bytes as usize..].iter().fold(0, |all, byte| all | byte)
+            == 0
     }
 
     pub fn records(&self) -> impl Iterator<Item = (Position, Record<'a>)> + use<'a> {
@@ -91,8 +116,12 @@ impl<'a> Batch<'a> {
             }
         }
         hash.update(&self.bytes[from..end]);
-        hash.finish().as_ref().try_into().expect("SHA-256 has 32 bytes")
+        finish(hash)
     }
+}
+
+pub(crate) fn finish(hash: Context) -> Hash {
+    hash.finish().as_ref().try_into().expect("SHA-256 has 32 bytes")
 }
 
 impl Header {

@@ -8,11 +8,12 @@ use std::path::Path;
 pub trait Disk: Send + Sync {
     /// The names in a directory, in any order.
     fn list(&self, directory: &Path) -> io::Result<Vec<String>>;
-    fn open(&self, path: &Path) -> io::Result<Box<dyn DiskFile>>;
+    fn open(&self, path: &Path) -> io::Result<Box<dyn Source>>;
     /// Opens a file for writing, and creates it if it is missing.
     fn open_writable(&self, path: &Path) -> io::Result<Box<dyn DiskFile>>;
     fn create_directory(&self, path: &Path) -> io::Result<()>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn remove(&self, path: &Path) -> io::Result<()>;
     fn sync_directory(&self, path: &Path) -> io::Result<()>;
 
     /// Puts a whole file in place: after a crash it is either complete or absent.
@@ -27,10 +28,44 @@ pub trait Disk: Send + Sync {
     }
 }
 
-pub trait DiskFile: Send {
+pub trait Source: Send {
     fn size(&self) -> io::Result<u64>;
     /// Fills the buffer unless the file ends first, and returns the number of bytes read.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+
+    /// The length may come from damaged bytes.
+    fn read_exactly(&self, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+        let is_inside = offset.saturating_add(length) <= self.size()?;
+        let mut bytes = vec![0; if is_inside { length as usize } else { 0 }];
+        match self.read_at(&mut bytes, offset)? as u64 == length {
+            true => Ok(bytes),
+            false => Err(invalid(format!("it is cut short after offset {offset}"))),
+        }
+    }
+
+    fn each_part(&self, take: &mut dyn FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
+        let (mut buffer, mut offset) = (vec![0; 256 * 1024], 0);
+        while let count @ 1.. = self.read_at(&mut buffer, offset)? {
+            take(&buffer[..count])?;
+            offset += count as u64;
+        }
+        Ok(())
+    }
+
+    /// The offset of the first byte from `offset` on that is not zero.
+    fn first_used(&self, mut offset: u64) -> io::Result<Option<u64>> {
+        let mut buffer = vec![0; 256 * 1024];
+        loop {
+            let count = self.read_at(&mut buffer, offset)?;
+            match buffer[..count].iter().position(|&byte| byte != 0) {
+                None if count > 0 => offset += count as u64,
+                found => return Ok(found.map(|index| offset + index as u64)),
+            }
+        }
+    }
+}
+
+pub trait DiskFile: Source {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
@@ -44,7 +79,7 @@ impl Disk for OsDisk {
         fs::read_dir(directory)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
     }
 
-    fn open(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
+    fn open(&self, path: &Path) -> io::Result<Box<dyn Source>> {
         Ok(Box::new(File::open(path)?))
     }
 
@@ -66,12 +101,16 @@ impl Disk for OsDisk {
         fs::rename(from, to)
     }
 
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
     fn sync_directory(&self, path: &Path) -> io::Result<()> {
         File::open(path)?.sync_all()
     }
 }
 
-impl DiskFile for File {
+impl Source for File {
     fn size(&self) -> io::Result<u64> {
         Ok(self.metadata()?.len())
     }
@@ -88,7 +127,9 @@ impl DiskFile for File {
         }
         Ok(filled)
     }
+}
 
+impl DiskFile for File {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         self.write_all_at(bytes, offset)
     }
@@ -100,6 +141,10 @@ impl DiskFile for File {
     fn sync(&self) -> io::Result<()> {
         self.sync_all()
     }
+}
+
+pub(crate) fn invalid(why: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why.into())
 }
 
 pub(crate) fn parent(path: &Path) -> &Path {

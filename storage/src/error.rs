@@ -38,9 +38,17 @@ pub enum Flaw {
     Record,
     #[error("the next segment does not start where this one ends")]
     Gap,
+    #[error("bytes lie outside any batch or record")]
+    Surplus,
+    #[error("a body does not match its hash")]
+    Body,
+    #[error("the kept records are not those that the base names")]
+    Remnant,
+    #[error("the segment does not begin with the index of the one before it")]
+    Index,
 }
 
-pub(crate) trait AtPath<T> {
+pub trait AtPath<T> {
     fn at(self, path: &Path) -> Result<T, Error>;
 }
 

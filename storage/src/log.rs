@@ -1,7 +1,9 @@
-//! The log's directory: its manifest, the names of its segments, and the lock on it.
+//! The log's directory: its manifest, its archive, and the locks on it.
 
+use std::ffi::OsString;
 use std::fs::{File, TryLockError};
 use std::io;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,12 +13,14 @@ use crate::error::{AtPath, Error};
 use crate::position::{LogId, Position, ShardNumber};
 
 const MANIFEST: &str = "manifest";
+const ARCHIVE_POINTER: &str = "archive-path";
 
 /// A handle on a log directory. It holds no file open.
 #[derive(Clone)]
 pub struct Log {
     pub(crate) disk: Arc<dyn Disk>,
     root: PathBuf,
+    archive: Option<PathBuf>,
     id: LogId,
     shard_count: u16,
 }
@@ -40,22 +44,33 @@ impl Log {
         let length = file.read_at(&mut text, 0).at(&path)?;
         let (id, shard_count) =
             parse_manifest(&String::from_utf8_lossy(&text[..length])).map_err(|why| unusable(&path, why))?;
-        Ok(Some(Self { disk, root: root.to_owned(), id, shard_count }))
+        Ok(Some(Self { disk, root: root.to_owned(), archive: None, id, shard_count }))
     }
 
     /// Makes an empty log. The manifest comes last, so an interrupted creation can be repeated.
     pub fn create(disk: Arc<dyn Disk>, root: &Path, id: LogId, shard_count: u16) -> Result<Self, Error> {
-        let log = Self { disk, root: root.to_owned(), id, shard_count };
+        let log = Self { disk, root: root.to_owned(), archive: None, id, shard_count };
         log.disk.create_directory(root).at(root)?;
         for shard in log.shards() {
             let directory = log.shard_directory(shard);
             log.disk.create_directory(&directory).at(&directory)?;
         }
-        let id = u128::from_be_bytes(id.0);
-        let manifest = format!("format={FORMAT_VERSION}\nid={id:032x}\nshards={shard_count}\n");
-        let path = root.join(MANIFEST);
-        log.disk.install(&path, manifest.as_bytes()).at(&path)?;
-        Ok(log)
+        log.write_manifest(root).map(|()| log)
+    }
+
+    /// Makes `root` a log with this one's identity.
+    pub fn write_manifest(&self, root: &Path) -> Result<(), Error> {
+        let (id, path) = (u128::from_be_bytes(self.id.0), root.join(MANIFEST));
+        let manifest = format!("format={FORMAT_VERSION}\nid={id:032x}\nshards={}\n", self.shard_count);
+        self.disk.install(&path, manifest.as_bytes()).at(&path)
+    }
+
+    pub fn disk(&self) -> &dyn Disk {
+        &*self.disk
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
     }
 
     pub fn id(&self) -> LogId {
@@ -74,30 +89,44 @@ impl Log {
         self.root.join(format!("shard-{:04}", shard.0))
     }
 
-    /// A segment is named for the position of its first byte.
-    pub fn segment_path(&self, shard: ShardNumber, start: Position) -> PathBuf {
-        self.shard_directory(shard).join(format!("{:020}.seg", start.0))
+    /// Reads and archives with this directory. Each log has a folder of its own there.
+    pub fn with_archive(self, archive: Option<&Path>) -> Self {
+        let archive = archive.map(|archive| archive.join(format!("{:032x}", u128::from_be_bytes(self.id.0))));
+        Self { archive, ..self }
     }
 
-    /// The starts of a shard's segments, in order.
-    pub fn segments(&self, shard: ShardNumber) -> Result<Vec<Position>, Error> {
-        let directory = self.shard_directory(shard);
-        let names = self.disk.list(&directory).at(&directory)?;
-        let start = |name: &String| name.strip_suffix(".seg")?.parse().ok().map(Position);
-        let mut starts: Vec<Position> = names.iter().filter_map(start).collect();
-        starts.sort_unstable();
-        Ok(starts)
+    /// As [`Self::with_archive`], and leaves word of it for [`Self::named_archive`].
+    pub fn name_archive(self, archive: Option<&Path>) -> Result<Self, Error> {
+        let pointer = self.root.join(ARCHIVE_POINTER);
+        let archive = archive
+            .map(|path| self.disk.create_directory(path).and_then(|()| std::path::absolute(path)).at(path));
+        let archive = archive.transpose()?;
+        match &archive {
+            _ if archive == self.named_archive() => {}
+            Some(archive) => self.disk.install(&pointer, archive.as_os_str().as_bytes()).at(&pointer)?,
+            None => self.disk.remove(&pointer).at(&pointer)?,
+        }
+        Ok(self.with_archive(archive.as_deref()))
+    }
+
+    /// The archive that the broker last used.
+    pub fn named_archive(&self) -> Option<PathBuf> {
+        let file = self.disk.open(&self.root.join(ARCHIVE_POINTER)).ok()?;
+        Some(OsString::from_vec(file.read_exactly(0, file.size().ok()?.min(4096)).ok()?).into())
+    }
+
+    pub fn archive_directory(&self, shard: ShardNumber) -> Option<PathBuf> {
+        Some(self.archive.as_ref()?.join(format!("shard-{:04}", shard.0)))
     }
 
     /// Where a shard's files end now, with the space that they have reserved.
     pub fn extent(&self, shard: ShardNumber) -> Result<Position, Error> {
-        let Some(&last) = self.segments(shard)?.last() else { return Ok(Position(0)) };
-        let path = self.segment_path(shard, last);
-        Ok(Position(last.0 + self.disk.open(&path).and_then(|file| file.size()).at(&path)?))
+        let Some(last) = self.segments(shard)?.pop() else { return Ok(Position(0)) };
+        Ok(Position(last.start.0 + last.open(self).and_then(|file| file.size()).at(&last.path)?))
     }
 }
 
-/// Keeps other brokers out of a directory. The kernel releases it however the process ends.
+/// Keeps others out of a directory. The kernel releases it however the process ends.
 pub struct DirectoryLock {
     _directory: File,
 }
@@ -111,6 +140,13 @@ impl DirectoryLock {
             Err(TryLockError::WouldBlock) => Err(Error::Locked { path: path.to_owned() }),
             Err(TryLockError::Error(error)) => Err(error).at(path),
         }
+    }
+
+    /// Waits for a lock that others may share, and that keeps [`Self::acquire`] out.
+    pub fn share(path: &Path) -> Result<Self, Error> {
+        let directory = File::open(path).at(path)?;
+        directory.lock_shared().at(path)?;
+        Ok(Self { _directory: directory })
     }
 }
 

@@ -1,12 +1,12 @@
 //! A disk in memory on which a power cut drops and tears whatever was not synced.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::batch::SECTOR_BYTES;
-use crate::disk::{Disk, DiskFile, parent};
+use crate::disk::{Disk, DiskFile, Source, parent};
 
 #[derive(Clone, Default)]
 pub struct MemoryDisk(Arc<Mutex<Names>>);
@@ -15,7 +15,7 @@ pub struct MemoryDisk(Arc<Mutex<Names>>);
 struct Names {
     current: BTreeMap<PathBuf, MemoryFile>,
     synced: BTreeMap<PathBuf, MemoryFile>,
-    directories: Vec<PathBuf>,
+    directories: BTreeSet<PathBuf>,
 }
 
 #[derive(Clone, Default)]
@@ -28,10 +28,18 @@ struct Contents {
 }
 
 impl MemoryDisk {
-    /// Cuts the power. `survives` decides for each unsynced name and sector whether it reached the disk.
+    /// Cuts the power. `survives` decides for each unsynced sector, and each change of a name, whether it reached the disk.
     pub fn cut_power(&self, mut survives: impl FnMut() -> bool) {
         let names = &mut *lock(&self.0);
-        names.current.retain(|path, _| names.synced.contains_key(path) || survives());
+        for path in names.current.keys().chain(names.synced.keys()).cloned().collect::<BTreeSet<_>>() {
+            let [new, old] = [&names.current, &names.synced].map(|files| files.get(&path).cloned());
+            let is_same =
+                new.as_ref().zip(old.as_ref()).is_some_and(|(new, old)| Arc::ptr_eq(&new.0, &old.0));
+            if !is_same && !survives() {
+                names.current.remove(&path);
+                names.current.extend(old.map(|old| (path, old)));
+            }
+        }
         names.synced = names.current.clone();
         for file in names.current.values() {
             let Contents { current, synced } = &mut *lock(&file.0);
@@ -50,14 +58,14 @@ impl MemoryDisk {
 impl Disk for MemoryDisk {
     fn list(&self, directory: &Path) -> io::Result<Vec<String>> {
         let names = lock(&self.0);
-        if !names.directories.iter().any(|known| known == directory) {
+        if !names.directories.contains(directory) {
             return Err(io::ErrorKind::NotFound.into());
         }
         let inside = names.current.keys().chain(&names.directories).filter(|path| parent(path) == directory);
         Ok(inside.filter_map(|path| Some(path.file_name()?.to_str()?.to_owned())).collect())
     }
 
-    fn open(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
+    fn open(&self, path: &Path) -> io::Result<Box<dyn Source>> {
         Ok(Box::new(lock(&self.0).current.get(path).ok_or(io::ErrorKind::NotFound)?.clone()))
     }
 
@@ -66,7 +74,7 @@ impl Disk for MemoryDisk {
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
-        lock(&self.0).directories.push(path.to_owned());
+        lock(&self.0).directories.insert(path.to_owned());
         Ok(())
     }
 
@@ -75,6 +83,10 @@ impl Disk for MemoryDisk {
         let file = names.current.remove(from).ok_or(io::ErrorKind::NotFound)?;
         names.current.insert(to.to_owned(), file);
         Ok(())
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        Ok(lock(&self.0).current.remove(path).map(drop).ok_or(io::ErrorKind::NotFound)?)
     }
 
     fn sync_directory(&self, directory: &Path) -> io::Result<()> {
@@ -86,7 +98,7 @@ impl Disk for MemoryDisk {
     }
 }
 
-impl DiskFile for MemoryFile {
+impl Source for MemoryFile {
     fn size(&self) -> io::Result<u64> {
         Ok(lock(&self.0).current.len() as u64)
     }
@@ -98,7 +110,9 @@ impl DiskFile for MemoryFile {
         buffer[..count].copy_from_slice(&rest[..count]);
         Ok(count)
     }
+}
 
+impl DiskFile for MemoryFile {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let current = &mut lock(&self.0).current;
         let end = offset as usize + bytes.len();

@@ -1,20 +1,22 @@
 //! Reads of single records and byte ranges, wherever they are in a shard.
 
+use std::io::ErrorKind;
 use std::path::PathBuf;
 
-use crate::disk::DiskFile;
+use crate::disk::Source;
 use crate::error::{AtPath, Error, Flaw};
 use crate::log::Log;
 use crate::position::{Position, ShardNumber};
 use crate::record::{self, Extent, Record};
+use crate::segment::Segment;
 
 /// Keeps one segment open, and a window of bytes from it.
 pub struct Reader {
     pub(crate) log: Log,
     pub(crate) shard: ShardNumber,
-    /// The segments' starts, as last listed.
-    pub(crate) segments: Vec<Position>,
-    open: Option<(Position, Box<dyn DiskFile>)>,
+    /// As last listed.
+    pub(crate) segments: Vec<Segment>,
+    open: Option<(Position, Box<dyn Source>)>,
     window: Vec<u8>,
     window_start: Position,
 }
@@ -70,6 +72,7 @@ impl Reader {
     /// Forgets what was read, and lists the segments again: a writer may have moved on since.
     pub fn refresh(&mut self) -> Result<(), Error> {
         self.window.clear();
+        self.open = None;
         self.segments = self.log.segments(self.shard)?;
         Ok(())
     }
@@ -87,12 +90,14 @@ impl Reader {
 
     /// The file and the offset in it that hold `position`.
     pub fn locate(&self, position: Position) -> (PathBuf, u64) {
-        let start = self.segment_of(position).unwrap_or_default();
-        (self.log.segment_path(self.shard, start), position - start)
+        match self.segment_of(position) {
+            Some(segment) => (segment.path.clone(), position - segment.start),
+            None => (self.log.segment_path(self.shard, position), 0),
+        }
     }
 
-    pub(crate) fn segment_of(&self, position: Position) -> Option<Position> {
-        self.segments[..self.segments.partition_point(|&start| start <= position)].last().copied()
+    pub(crate) fn segment_of(&self, position: Position) -> Option<&Segment> {
+        self.segments[..self.segments.partition_point(|segment| segment.start <= position)].last()
     }
 
     /// Up to `length` bytes from `position`: fewer where its segment ends.
@@ -105,21 +110,35 @@ impl Reader {
     }
 
     fn fill(&mut self, position: Position, length: usize) -> Result<(), Error> {
-        self.window.clear();
+        // The buffer's old bytes are overwritten, which spares zeroing it.
+        let mut window = std::mem::take(&mut self.window);
         self.window_start = position;
-        let Some(start) = self.segment_of(position) else { return Ok(()) };
-        let path = self.log.segment_path(self.shard, start);
+        let index = self.segments.partition_point(|segment| segment.start <= position);
+        let Some(segment @ Segment { start, path, .. }) = self.segments[..index].last() else {
+            return Ok(());
+        };
+        let start = *start;
         let file = match &mut self.open {
             Some((open, file)) if *open == start => file,
-            slot => &mut slot.insert((start, self.log.disk.open(&path).at(&path)?)).1,
+            slot => match segment.open(&self.log) {
+                // Retention has moved it since it was listed.
+                Err(error)
+                    if error.kind() == ErrorKind::NotFound
+                        && !self.log.segments(self.shard)?.contains(segment) =>
+                {
+                    return self.refresh().and_then(|()| self.fill(position, length));
+                }
+                file => &mut slot.insert((start, file.at(path)?)).1,
+            },
         };
         // A length that was read from damaged bytes must not size the buffer, and the zeros that pad a
         // segment must not stand in for the next one.
-        let next = self.segments.iter().find(|&&next| next > start);
-        let end = file.size().at(&path)?.min(next.map_or(u64::MAX, |&next| next - start));
-        self.window.resize(end.saturating_sub(position - start).min(length as u64) as usize, 0);
-        let filled = file.read_at(&mut self.window, position - start).at(&path)?;
-        self.window.truncate(filled);
+        let end =
+            file.size().at(path)?.min(self.segments.get(index).map_or(u64::MAX, |next| next.start - start));
+        window.resize(end.saturating_sub(position - start).min(length as u64) as usize, 0);
+        let filled = file.read_at(&mut window, position - start).at(path)?;
+        window.truncate(filled);
+        self.window = window;
         Ok(())
     }
 }

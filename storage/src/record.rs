@@ -73,6 +73,21 @@ impl<'a> Record<'a> {
         self.payload.is_some() && checksum(log, position, covered) == u32::from_le_bytes(*stored)
     }
 
+    /// Whether its salt and payload are zeros. No salt is drawn as zeros.
+    pub fn is_erased(&self) -> bool {
+        self.salted().is_some_and(|(_, salted)| salted.iter().all(|&byte| byte == 0))
+    }
+
+    /// Whether its payload, if it has one, is the one that the chain covers.
+    pub fn matches_digest(&self) -> bool {
+        self.salted().is_none_or(|(digest, salted)| ring::digest::digest(&SHA256, salted).as_ref() == digest)
+    }
+
+    fn salted(&self) -> Option<(&'a [u8], &'a [u8])> {
+        let start = self.payload.map(|_| self.bytes.len() - self.unchained_bytes() - DIGEST_BYTES)?;
+        Some(self.bytes[start..self.bytes.len() - CRC_BYTES].split_at(DIGEST_BYTES))
+    }
+
     /// How many of the record's last bytes the hash chain leaves out.
     pub(crate) fn unchained_bytes(&self) -> usize {
         self.payload.map_or(0, |payload| size_of::<Salt>() + payload.len() + CRC_BYTES)
@@ -128,6 +143,15 @@ pub(crate) fn encode(
     digest.copy_from_slice(hash.finish().as_ref());
     let crc = checksum(log, position, &buffer[start..]);
     buffer.extend_from_slice(&crc.to_le_bytes());
+}
+
+/// Overwrites the salt and the payload of the record that `bytes` starts with, and mends its CRC.
+pub(crate) fn erase(bytes: &mut [u8], log: LogId, position: Position) {
+    let Some(record) = Record::parse(bytes).filter(|record| record.payload.is_some()) else { return };
+    let (salt, end) = (record.bytes.len() - record.unchained_bytes(), record.bytes.len() - CRC_BYTES);
+    bytes[salt..end].fill(0);
+    let crc = checksum(log, position, &bytes[..end]);
+    bytes[end..][..CRC_BYTES].copy_from_slice(&crc.to_le_bytes());
 }
 
 fn fields_end(bytes: &[u8]) -> Option<(usize, bool)> {

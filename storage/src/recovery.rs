@@ -32,7 +32,7 @@ impl Scan {
             Tail::Torn(torn_end) => Some(self.keep_aside(end, torn_end)?),
             Tail::Grown => return Err(Error::Locked { path: log.shard_directory(shard) }),
         };
-        let segment = self.reader.segment_of(end);
+        let segment = self.reader.segment_of(end).map(|segment| segment.start);
         if let Some(start) = segment {
             // After a process crash the last batches may be in the page cache only.
             let path = log.segment_path(shard, start);
@@ -41,7 +41,7 @@ impl Scan {
             let directory = log.shard_directory(shard);
             log.disk.sync_directory(&directory).at(&directory)?;
         }
-        let chain = self.expected.expect("a scan for recovery starts at the first batch");
+        let chain = self.expected.expect("a scan for recovery checks the chain");
         let writer = Writer::resume(&log, shard, options, segment.unwrap_or(end), end, chain);
         Ok(Recovered { writer, closed_cleanly: self.closed_cleanly && tear.is_none(), tear })
     }

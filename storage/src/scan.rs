@@ -1,10 +1,11 @@
 //! Reads a shard's batches in order, checking each against the one before it.
 
-use crate::batch::{self, Batch, Hash, Header, SECTOR_BYTES};
+use crate::batch::{self, Batch, Hash, Head, Header, SECTOR_BYTES};
 use crate::error::{Error, Flaw};
 use crate::log::Log;
 use crate::position::{Position, ShardNumber};
 use crate::reader::Reader;
+use crate::segment::Segment;
 
 const READ_AHEAD_BYTES: usize = 256 * 1024;
 
@@ -14,6 +15,8 @@ pub struct Scan {
     /// What the next batch must carry. Unknown at first, where a scan starts in the middle.
     pub(crate) expected: Option<(u64, Hash)>,
     pub(crate) closed_cleanly: bool,
+    checks_chain: bool,
+    ahead_bytes: usize,
 }
 
 /// What follows the last good batch.
@@ -28,15 +31,42 @@ pub enum Tail {
 }
 
 impl Scan {
-    pub fn new(log: &Log, shard: ShardNumber) -> Result<Self, Error> {
-        Ok(Self { expected: Some((0, Hash::default())), ..Self::from(log, shard, Position(0))? })
+    /// Starts at `head`, and checks the chain from there.
+    pub fn new(log: &Log, shard: ShardNumber, head: Head) -> Result<Self, Error> {
+        let expected = Some((head.sequence, head.hash));
+        Ok(Self { expected, checks_chain: true, ..Self::from(log, shard, head.position)? })
     }
 
-    /// Starts at the batch at `position`, and takes its place in the chain on trust.
+    /// Starts at the batch at `position`, and checks only each batch's CRC and place.
     pub fn from(log: &Log, shard: ShardNumber, position: Position) -> Result<Self, Error> {
         let mut reader = Reader::new(log, shard);
         reader.refresh()?;
-        Ok(Self { reader, position, expected: None, closed_cleanly: false })
+        Ok(Self {
+            reader,
+            position,
+            expected: None,
+            closed_cleanly: false,
+            checks_chain: false,
+            ahead_bytes: 0,
+        })
+    }
+
+    /// Checks the chain too, from the next batch on.
+    pub fn chained(self) -> Self {
+        Self { checks_chain: true, ..self }
+    }
+
+    /// Known if it checks the chain, unless it has just been moved.
+    pub fn head(&self) -> Option<Head> {
+        self.expected.map(|(sequence, hash)| Head { position: self.position, sequence, hash })
+    }
+
+    pub fn segments(&self) -> &[Segment] {
+        &self.reader.segments
+    }
+
+    pub fn damage(&self, position: Position, flaw: Flaw) -> Error {
+        self.reader.damage(position, flaw)
     }
 
     /// Where the next batch starts.
@@ -44,22 +74,26 @@ impl Scan {
         self.position
     }
 
-    /// Moves to the batch at `position`, as [`Self::from`] does.
+    /// Moves to the batch at `position`, and takes its place in the chain on trust.
     pub fn seek(&mut self, position: Position) {
         if position != self.position {
-            (self.position, self.expected) = (position, None);
+            (self.position, self.expected, self.ahead_bytes) = (position, None, 0);
         }
     }
 
     /// The next batch, or `None` where there is no complete one. [`Self::tail`] then tells why.
     pub fn next_batch(&mut self) -> Result<Option<Batch<'_>>, Error> {
         let position = self.position;
-        let header = match self.header_at(position)? {
-            Ok(header) => header,
-            Err(Flaw::NoBatch | Flaw::Truncated | Flaw::Checksum) => return Ok(None),
+        match self.header_at(position)? {
+            Ok(header) => self.accept(header).map(Some),
+            Err(Flaw::NoBatch | Flaw::Truncated | Flaw::Checksum) => Ok(None),
             // The checksum holds, so no torn write explains this.
-            Err(flaw) => return Err(self.reader.damage(position, flaw)),
-        };
+            Err(flaw) => Err(self.damage(position, flaw)),
+        }
+    }
+
+    fn accept(&mut self, header: Header) -> Result<Batch<'_>, Error> {
+        let position = self.position;
         let (sequence, previous) = self.expected.unwrap_or((header.sequence, header.previous));
         if header.position != position || header.sequence != sequence {
             return Err(self.reader.damage(position, Flaw::Misplaced));
@@ -69,9 +103,11 @@ impl Scan {
         }
         let batch = Batch { header, bytes: self.reader.bytes(position, header.total_bytes as usize, 0)? };
         self.position = batch.end();
-        self.expected = Some((sequence + 1, batch.hash()));
+        self.expected = self.checks_chain.then(|| (sequence + 1, batch.hash()));
+        // A scan that reads one batch and moves on reads little else.
+        self.ahead_bytes = READ_AHEAD_BYTES;
         self.closed_cleanly = header.closes_log;
-        Ok(Some(batch))
+        Ok(batch)
     }
 
     /// Makes [`Self::next_batch`] see what a running broker has written meanwhile.
@@ -86,14 +122,14 @@ impl Scan {
     pub fn tail(&mut self) -> Result<Tail, Error> {
         let position = self.position;
         self.reader.refresh()?;
-        let mut followed = self.reader.segments.last().is_some_and(|&last| last > position);
+        let mut followed = self.reader.segments.last().is_some_and(|last| last.start > position);
         let (mut cursor, mut used_end) = (position, position);
         while !followed {
             let sector = self.reader.bytes(cursor, SECTOR_BYTES, READ_AHEAD_BYTES)?;
             if sector.is_empty() {
                 break;
             }
-            if sector.iter().any(|&byte| byte != 0) {
+            if sector.iter().fold(0, |all, byte| all | byte) != 0 {
                 used_end = cursor + sector.len();
                 followed = cursor > position && self.header_at(cursor)?.is_ok_and(|it| it.position == cursor);
             }
@@ -112,9 +148,14 @@ impl Scan {
         }
     }
 
-    /// The error for a batch that must be at the scan's position and is not.
-    pub fn missing(&self) -> Error {
-        self.reader.damage(self.position, Flaw::Checksum)
+    /// The next batch, where the caller knows that there is one.
+    pub fn known_batch(&mut self) -> Result<Batch<'_>, Error> {
+        let position = self.position;
+        match self.header_at(position)? {
+            Ok(header) => self.accept(header),
+            Err(Flaw::NoBatch) if self.ends_segment(position)? => Err(self.damage(position, Flaw::Gap)),
+            Err(flaw) => Err(self.damage(position, flaw)),
+        }
     }
 
     fn ends_segment(&mut self, position: Position) -> Result<bool, Error> {
@@ -124,14 +165,14 @@ impl Scan {
     /// The header of the batch at `position`, if the whole batch is sound and belongs to this shard.
     fn header_at(&mut self, position: Position) -> Result<Result<Header, Flaw>, Error> {
         let header =
-            match Header::parse(self.reader.bytes(position, batch::HEADER_BYTES, READ_AHEAD_BYTES)?) {
+            match Header::parse(self.reader.bytes(position, batch::HEADER_BYTES, self.ahead_bytes)?) {
                 Ok(header) => header,
                 Err(flaw) => return Ok(Err(flaw)),
             };
         let ours = header.log == self.reader.log.id()
             && header.shard == self.reader.shard
             && header.shard_count == self.reader.log.shard_count();
-        let bytes = self.reader.bytes(position, header.total_bytes as usize, READ_AHEAD_BYTES)?;
+        let bytes = self.reader.bytes(position, header.total_bytes as usize, self.ahead_bytes)?;
         if bytes.len() < header.total_bytes as usize {
             return Ok(Err(Flaw::Truncated));
         }

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::batch::{Batch, HEADER_BYTES, Hash, Header, SECTOR_BYTES};
+use crate::batch::{Batch, HEADER_BYTES, Hash, Head, Header, SECTOR_BYTES};
 use crate::error::{AtPath, Error};
 use crate::log::Log;
 use crate::position::{LogId, Position, ShardNumber};
@@ -14,7 +14,7 @@ use crate::record::{self, Payload, RecordType};
 
 #[derive(Clone, Copy, Debug)]
 pub struct WriterOptions {
-    /// A segment takes no further batch once it is this large.
+    /// A segment is full once it is this large.
     pub segment_bytes: u64,
     /// Batches are padded to a multiple of this, itself a multiple of 512.
     pub block_bytes: usize,
@@ -86,6 +86,26 @@ impl Writer {
         }
     }
 
+    /// Whether the open batch is its segment's first, or would come after a full one.
+    pub fn is_at_boundary(&self) -> bool {
+        !(1..self.options.segment_bytes).contains(&(self.open_start - self.segment))
+    }
+
+    /// Makes the open batch the first of a segment.
+    pub fn roll(&mut self) {
+        self.segment = self.open_start;
+    }
+
+    /// Where the latest segment starts.
+    pub fn segment(&self) -> Position {
+        self.segment
+    }
+
+    /// What the open batch continues.
+    pub fn head(&self) -> Head {
+        Head { position: self.open_start, sequence: self.sequence, hash: self.previous }
+    }
+
     /// Adds a record to the open batch. `fields` appends the record's fields to the buffer it is given.
     pub fn append(
         &mut self,
@@ -119,9 +139,13 @@ impl Writer {
         self.seal_as(true);
     }
 
+    pub fn has_write(&self) -> bool {
+        !self.writing && self.unsynced > 0
+    }
+
     /// The next batch to write, unless one is being written.
     pub fn poll_write(&mut self) -> Option<Write> {
-        if self.writing || self.unsynced == 0 {
+        if !self.has_write() {
             return None;
         }
         self.writing = true;
@@ -193,9 +217,6 @@ impl Writer {
         header.seal(&mut bytes);
         self.previous = Batch { header, bytes: &bytes }.hash();
         self.sequence += 1;
-        if self.open_start - self.segment >= self.options.segment_bytes {
-            self.segment = self.open_start;
-        }
         let bytes = Bytes::from(bytes);
         let (shard, segment, offset) = (self.shard, self.segment, self.open_start - self.segment);
         self.recent.push_back(Write { shard, segment, offset, bytes: bytes.clone(), closes_log });

@@ -15,7 +15,7 @@ fn new_log(disk: &MemoryDisk) -> Log {
 }
 
 fn recover_with(log: &Log, options: WriterOptions) -> Result<(Vec<Vec<u8>>, Recovered), Error> {
-    let mut scan = Scan::new(log, SHARD)?;
+    let mut scan = Scan::new(log, SHARD, Head::default())?;
     let mut payloads = Vec::new();
     while let Some(batch) = scan.next_batch()? {
         payloads.extend(batch.records().map(|(_, record)| record.payload.unwrap().to_vec()));
@@ -28,6 +28,9 @@ fn recover(log: &Log) -> Result<(Vec<Vec<u8>>, Recovered), Error> {
 }
 
 fn append(writer: &mut Writer, payload: &[u8]) -> Appended {
+    if writer.is_at_boundary() {
+        writer.roll();
+    }
     let payload = Payload { salt: [1; 16], parts: [b"", payload] };
     writer.append(RecordType { kind: 1, version: 1 }, 42, |fields| fields.extend(b"fields"), Some(payload))
 }
@@ -57,10 +60,10 @@ fn filled(batches: u8, close: bool) -> (MemoryDisk, Log) {
 }
 
 fn segment(disk: &MemoryDisk, log: &Log, start: u64) -> Box<dyn DiskFile> {
-    disk.open(&log.segment_path(SHARD, Position(start))).unwrap()
+    disk.open_writable(&log.segment_path(SHARD, Position(start))).unwrap()
 }
 
-fn read(file: &dyn DiskFile, offset: u64, length: usize) -> Vec<u8> {
+fn read(file: &dyn Source, offset: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     assert_eq!(file.read_at(&mut bytes, offset).unwrap(), length);
     bytes
@@ -254,7 +257,7 @@ fn a_log_moved_to_a_disk_with_larger_blocks_goes_on_in_an_aligned_segment() {
     let mut writer = recover_with(&log, WriterOptions { block_bytes: 4096, ..OPTIONS }).unwrap().1.writer;
     append(&mut writer, b"next");
     commit(&mut writer, &log);
-    assert_eq!(log.segments(SHARD).unwrap(), [Position(0), Position(1536)]);
+    assert!(log.segments(SHARD).unwrap().iter().map(|segment| segment.start.0).eq([0, 1536]));
     assert_eq!(recover(&log).unwrap().0.len(), 2);
 }
 

@@ -1,6 +1,5 @@
 //! The broker's state and its connections, gathered from every shard.
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tillwire_protocols::Context;
 use tillwire_protocols::http::{Problem, Request, Response, Step};
@@ -9,27 +8,13 @@ use tillwire_protocols::model::{ActorId, Command, MessageId, Outcome, ShardIndex
 use super::page::Page;
 use super::{act_for, tenant};
 use crate::shard::SessionView;
-use crate::state::Summary;
+use crate::state::Overview;
 
 pub fn state(cx: &mut Context<'_>) -> Step {
-    #[derive(Serialize)]
-    struct State {
-        digest: String,
-        tenants: usize,
-        shards: Vec<Summary>,
-    }
     ShardIndex::all(cx.host.shard_count()).for_each(|shard| cx.ask(shard, Command::Inspect, None));
-    Step::after(|cx, outcomes| {
-        let shards: Vec<Summary> = answers(&outcomes).collect();
-        Response::json(
-            200,
-            &State {
-                digest: Summary::combine(&shards),
-                tenants: cx.host.registry().tenants().count(),
-                shards,
-            },
-        )
-        .into()
+    Step::after(|cx, outcomes| match outcomes.iter().find_map(Outcome::refusal) {
+        Some(refusal) => Problem::from(refusal).into(),
+        None => Response::json(200, &Overview::new(answers(&outcomes).collect(), cx.host.registry())).into(),
     })
 }
 
@@ -49,7 +34,7 @@ pub fn connections(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, 
     }))
 }
 
-fn answers<T: DeserializeOwned>(outcomes: &[Outcome]) -> impl Iterator<Item = T> {
+pub(super) fn answers<T: DeserializeOwned>(outcomes: &[Outcome]) -> impl Iterator<Item = T> {
     outcomes.iter().map(|outcome| match outcome {
         Outcome::Json(bytes) => serde_json::from_slice(bytes).expect("a shard wrote it from the same type"),
         other => unreachable!("a shard always describes itself, and gave {other:?}"),

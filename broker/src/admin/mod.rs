@@ -2,6 +2,7 @@
 
 mod cashless;
 mod devices;
+mod erase;
 mod inspect;
 mod keys;
 mod page;
@@ -34,6 +35,8 @@ pub fn route(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Step
 fn serve(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Result<Step, Problem> {
     match (request.verb(), path) {
         ("GET", ["state"]) => Ok(inspect::state(cx)),
+        ("POST", ["erase"]) => erase::erase(cx, request),
+        (_, ["erase"]) => Ok(Response::method_not_allowed("POST").into()),
         ("GET", ["connections"]) => inspect::connections(cx, request),
         ("GET", ["tenants"]) => tenants::list(cx, request),
         ("GET", ["tenants", _]) => tenants::get(cx, None),

@@ -2,62 +2,53 @@
 
 use std::collections::VecDeque;
 use std::io::Write;
+use std::ops::Range;
 use std::time::Duration;
 
-use tillwire_protocols::model::{ShardIndex, Timestamp};
-use tillwire_storage::{Log, Position, Scan, ShardNumber, Tail};
+use indicatif::ProgressBar;
+use tillwire_protocols::model::Timestamp;
+use tillwire_storage::{Log, Position, Remnant, Scan, ShardNumber};
 
 use super::formats::Format;
-use super::line::{Line, Narrator};
-use crate::events::Event;
-use crate::history::{Archive, ReadError};
+use super::line::Line;
+use crate::history::search::Search;
+use crate::history::{Archive, Found, Latest, Lead, ReadError, Sieve};
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Which records to show. `since` is inclusive, and `until` is not.
+/// Which records to show.
 pub struct Selection {
     pub tenant: Option<String>,
     pub address: Option<String>,
-    pub since: Timestamp,
-    pub until: Timestamp,
+    pub window: Range<Timestamp>,
     pub follows: bool,
 }
 
 struct Source {
     shard: ShardNumber,
+    search: Search,
     scan: Scan,
-    narrator: Narrator,
+    lead: Option<Lead>,
     lines: VecDeque<(Timestamp, Line)>,
     is_at_end: bool,
-    /// The shard had nothing beyond this when the replay began.
-    end: Position,
 }
 
 pub fn replay(
     log: &Log,
-    selection: &Selection,
-    format: Format,
+    (selection, format): (&Selection, Format),
     out: &mut impl Write,
-    clock: fn() -> Timestamp,
+    (clock, progress): (fn() -> Timestamp, &ProgressBar),
 ) -> anyhow::Result<()> {
-    let source = |shard| {
-        let (scan, narrator) = (Scan::new(log, shard)?, Narrator::new(ShardIndex(shard.0)));
-        Ok(Source {
-            shard,
-            scan,
-            narrator,
-            lines: VecDeque::new(),
-            is_at_end: false,
-            end: log.extent(shard)?,
-        })
-    };
-    let mut sources = log.shards().map(source).collect::<Result<Vec<_>, ReadError>>()?;
+    let mut sources =
+        log.shards().map(|shard| Source::new(log, shard, selection)).collect::<Result<Vec<_>, _>>()?;
     let mut archive = Archive::new(log);
     format.write_head(out)?;
     loop {
         for source in &mut sources {
             while source.lines.is_empty() && !source.is_at_end {
-                source.read_batch(&mut archive, selection)?;
+                let before = source.scan.position().max(source.search.origin);
+                source.read(&mut archive, selection)?;
+                progress.inc(source.scan.position().0.saturating_sub(before.0));
             }
         }
         let earliest = sources
@@ -69,10 +60,11 @@ pub fn replay(
             continue;
         }
         out.flush()?;
-        if !selection.follows || clock() >= selection.until + Duration::from_secs(1) {
+        if !selection.follows || clock() >= selection.window.end + Duration::from_secs(1) {
             return Ok(());
         }
         std::thread::sleep(FOLLOW_INTERVAL);
+        archive.rest();
         for source in &mut sources {
             source.scan.refresh()?;
             source.is_at_end = false;
@@ -81,25 +73,44 @@ pub fn replay(
 }
 
 impl Source {
-    fn read_batch(&mut self, archive: &mut Archive, selection: &Selection) -> Result<(), ReadError> {
-        let Some(batch) = self.scan.next_batch()? else {
-            // What is torn was never confirmed, or is being written right now.
-            self.is_at_end = self.scan.tail()? != Tail::Grown;
-            return Ok(());
-        };
-        for (position, record) in batch.records() {
-            // Without this, a busy broker would keep a plain replay going for ever.
-            self.is_at_end |= !selection.follows && position > self.end;
-            let event = Event::decode(&record)
-                .map_err(|error| ReadError::at(archive.log(), self.shard, position, error))?;
-            self.narrator.observe(&event);
-            let at = Timestamp(record.at_micros);
-            if (selection.since..selection.until).contains(&at) {
-                let line = self.narrator.tell(archive, position, &record, &event)?;
+    /// Unless it follows, it ends where the shard does now: a busy broker would keep it going for ever.
+    fn new(log: &Log, shard: ShardNumber, selection: &Selection) -> Result<Self, ReadError> {
+        let mut latest = Latest::on_disk(log, shard)?;
+        if selection.follows {
+            latest.leads.iter_mut().for_each(|lead| lead.range.end = Position(u64::MAX));
+        }
+        let search = Search::new(log, shard, (Sieve::Time(selection.window.clone()), Position(0)), latest)?;
+        let scan = Scan::from(log, shard, search.origin)?;
+        let is_whole = selection.window == (Timestamp(0)..Timestamp::NEVER);
+        let scan = if is_whole { scan.chained() } else { scan };
+        Ok(Self { shard, search, scan, lead: None, lines: VecDeque::new(), is_at_end: false })
+    }
+
+    /// Reads one remnant or one batch.
+    fn read(&mut self, archive: &mut Archive, selection: &Selection) -> Result<(), ReadError> {
+        let log = archive.log().clone();
+        let place = (&log, self.shard);
+        let mut add = |found: Found<'_>| {
+            let at = Timestamp(found.record.at_micros);
+            if selection.window.contains(&at) {
+                let line = Line::tell(archive, self.shard, &found)?;
                 let is_of_tenant = selection.tenant.is_none() || line.tenant == selection.tenant;
                 if is_of_tenant && selection.address.as_ref().is_none_or(|address| *address == line.address) {
                     self.lines.push_back((at, line));
                 }
+            }
+            Ok(())
+        };
+        if let Some(segment) = self.search.remnants.pop_front() {
+            let remnant = Remnant::open(&log, &segment)?;
+            return remnant
+                .each(|kept, record| add(Found::decode(place, kept.position, kept.number, record)?))
+                .map(drop);
+        }
+        if !self.lead.as_mut().map_or(Ok(false), |lead| lead.read_batch(place, &mut self.scan, add))? {
+            match self.search.next_lead()? {
+                Some(next) => self.lead = Some(next),
+                None => self.is_at_end = true,
             }
         }
         Ok(())

@@ -1,7 +1,8 @@
 //! The command line.
 
-mod replay;
+mod log;
 mod serve;
+mod time;
 
 use std::io;
 use std::process::ExitCode;
@@ -22,13 +23,9 @@ enum Command {
     Serve(serve::Arguments),
     /// Reads the log, also beside a running broker
     #[command(subcommand)]
-    Log(LogCommand),
-}
-
-#[derive(Subcommand)]
-enum LogCommand {
-    /// Prints the log's records in the order of their times
-    Replay(replay::Arguments),
+    Log(log::Command),
+    /// Copies the keys and the log, also beside a running broker
+    Backup(log::Backup),
 }
 
 /// Exits with 0 on success, 1 on a failure, and 2 on a wrong command line.
@@ -37,7 +34,8 @@ pub fn run() -> ExitCode {
     tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false).init();
     let result = match cli.command {
         Command::Serve(arguments) => serve::run(&arguments),
-        Command::Log(LogCommand::Replay(arguments)) => replay::run(arguments),
+        Command::Log(command) => log::run(command),
+        Command::Backup(arguments) => log::back_up(arguments),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     eprintln!("error: {error:#}");

@@ -31,7 +31,11 @@ impl Core {
             | Effect::Evicted(to) => to.core,
             Effect::FanOut(recipients, _) => recipients[0].0.core,
             Effect::Credit(core, _) | Effect::Debit(core, _) => *core,
-            Effect::Amended(_) | Effect::Read(_) | Effect::Signal(_) | Effect::CallOut(_) => self.hub.index,
+            Effect::Amended(_)
+            | Effect::Read(_)
+            | Effect::Signal(_)
+            | Effect::CallOut(_)
+            | Effect::Keep(_) => self.hub.index,
         };
         if core != self.hub.index {
             return self.forward(core, effect, batch);
@@ -60,6 +64,7 @@ impl Core {
             Effect::Credit(_, weight) => hub.weight_in_flight -= weight,
             Effect::CallEnded(to, watch, view) => sockets.notify(hub, to, Notice::CallEnded(watch, view)),
             Effect::CallOut(errand) => driver.call_out(*errand),
+            Effect::Keep(chore) => driver.hand_over(*chore),
             Effect::Read(job) => driver.read_log(*job),
             Effect::Amended(amended) => self.pass_on(driver, amended, batch),
         }

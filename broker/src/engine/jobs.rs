@@ -1,13 +1,14 @@
 //! Reads from the log on behalf of a shard or a connection. They block, so they run off the cores.
 
 use bytes::Bytes;
+use serde::Serialize;
 use tillwire_protocols::json;
-use tillwire_protocols::model::{CallView, ConnectionId, MessageId, Outcome, Refusal, SubscriptionNumber};
-use tillwire_storage::Position;
+use tillwire_protocols::model::{CallView, ConnectionId, Outcome, Refusal, SubscriptionNumber};
+use tillwire_storage::{Position, Record};
 
 use super::Mail;
 use crate::history::notifications::{self, Page};
-use crate::history::{self, Archive, ReadError};
+use crate::history::{self, Archive, ReadError, copies};
 use crate::shard::{CoreIndex, Delivery, Effect, Job, RecordRef, Wanted, payload};
 
 /// Records that are closer than this are read in one call, up to the second limit.
@@ -24,30 +25,26 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
         }
         Job::Peek { asker, subscription, records, .. } | Job::Replay { asker, subscription, records } => {
             let deliveries = |found| {
-                records
-                    .iter()
-                    .zip(found)
-                    .map(|(wanted, bytes)| deliver((asker.0, *subscription), wanted, bytes))
-                    .collect()
+                let has_body =
+                    |(_, bytes): &(_, Bytes)| Record::parse(bytes).is_some_and(|record| !record.is_erased());
+                let found = records.iter().zip(found).filter(has_body);
+                found.map(|(wanted, bytes)| deliver((asker.0, *subscription), wanted, bytes)).collect()
             };
             (*asker, read(archive, records).map(|found: Vec<Bytes>| (deliveries(found), Outcome::Count(1))))
         }
-        Job::History { asker, shard, tenant, query, ranges, has_more } => {
-            let finish = |Page { records, is_full }| {
-                let rest =
-                    ranges.last().filter(|_| *has_more).map(|range| MessageId::new(*shard, range.end.0));
-                let next = records.last().filter(|_| is_full).map(|(id, _)| *id).or(rest);
-                let item = |(id, bytes)| {
-                    deliver(
-                        (asker.0, SubscriptionNumber::default()),
-                        &Wanted { id, size: 0, attempts: 0, dead: None },
-                        bytes,
-                    )
-                };
+        Job::History { asker, shard, tenant, query, latest } => {
+            let finish = |Page { records, next, .. }| {
+                let to = (asker.0, SubscriptionNumber::default());
+                let item = |(id, bytes)| deliver(to, &Wanted { id, size: 0, attempts: 0, dead: None }, bytes);
                 (records.into_iter().map(item).collect(), Outcome::Count(next.map_or(0, |id| id.0)))
             };
-            (*asker, notifications::list(archive.log(), (*shard, *tenant), query, ranges).map(finish))
+            (*asker, notifications::list(archive.log(), (*shard, *tenant), query, latest.clone()).map(finish))
         }
+        Job::Copies { asker, targets } => {
+            let found = targets.iter().map(|(id, latest)| copies::find(archive, *id, latest.clone()));
+            (*asker, found.collect::<Result<Vec<_>, _>>().map(|found| as_json(&found)))
+        }
+        Job::Summary { asker, shard, state } => (*asker, Ok(as_json(&state.summarize(*shard)))),
         Job::Answer { asker, view, answer } => {
             let complete = |found: Vec<Bytes>| CallView { answer: payload(&found[0]), ..(**view).clone() };
             (
@@ -55,14 +52,9 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
                 read(archive, &[*answer]).map(|found| (Vec::new(), Outcome::Call(Box::new(complete(found))))),
             )
         }
-        Job::Trace { asker, tenant, id, ranges } => {
-            let told = history::tell(archive, (*tenant, *id), ranges);
-            (
-                *asker,
-                told.map(|story| {
-                    (Vec::new(), story.map_or(Outcome::Done, |it| Outcome::Json(json::to_vec(&it).into())))
-                }),
-            )
+        Job::Trace { asker, tenant, id, latest } => {
+            let told = history::tell(archive, (Some(*tenant), *id), latest.clone());
+            (*asker, told.map(|story| story.map_or((Vec::new(), Outcome::Done), |story| as_json(&story))))
         }
     };
     let (mut effects, outcome) = result.unwrap_or_else(|error| {
@@ -71,6 +63,10 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
     });
     effects.push(Effect::Done(connection, ticket, outcome));
     Ok((connection.core, Mail::Effects(effects)))
+}
+
+fn as_json(value: &impl Serialize) -> (Vec<Effect>, Outcome) {
+    (Vec::new(), Outcome::Json(json::to_vec(value).into()))
 }
 
 fn deliver(
@@ -85,15 +81,25 @@ fn deliver(
     )
 }
 
+/// A record that retention has dropped since it was asked for comes as no bytes.
 fn read(archive: &mut Archive, records: &[Wanted]) -> Result<Vec<Bytes>, ReadError> {
     let end = |wanted: &Wanted| wanted.id.position() + u64::from(wanted.size);
+    let mut sizes = Vec::with_capacity(records.len());
     let mut all = Vec::with_capacity(records.iter().map(|wanted| wanted.size as usize).sum());
     for run in records.chunk_by(|left, right| right.id.position() - end(left) < MAX_GAP_BYTES) {
         for wanted in run {
             let ahead = (end(&run[run.len() - 1]) - end(wanted)).min(MAX_READ_BYTES);
-            all.extend_from_slice(archive.known(wanted.id, wanted.size as usize, ahead as usize)?);
+            let before = all.len();
+            if let Err(error) = archive
+                .known(wanted.id, wanted.size as usize, ahead as usize)
+                .map(|bytes| all.extend_from_slice(bytes))
+                && !archive.is_retired(wanted.id.shard(), wanted.id.position())?
+            {
+                return Err(error);
+            }
+            sizes.push(all.len() - before);
         }
     }
     let mut all = Bytes::from(all);
-    Ok(records.iter().map(|wanted| all.split_to(wanted.size as usize)).collect())
+    Ok(sizes.into_iter().map(|size| all.split_to(size)).collect())
 }

@@ -23,7 +23,7 @@ use tillwire_storage::{Position, Write};
 use self::hub::Hub;
 use self::sockets::Sockets;
 use crate::keyring::Keyring;
-use crate::shard::{CallbackId, CoreIndex, Effect, Errand, Job, Shard};
+use crate::shard::{Asker, CallbackId, Chore, CoreIndex, Effect, Errand, Job, Shard};
 use crate::state::QueueNumber;
 
 /// The seam between a core and the operating system. No call blocks.
@@ -42,6 +42,8 @@ pub trait Driver {
     fn read_log(&mut self, job: Job);
     /// Makes an HTTP request off the core, and posts its result.
     fn call_out(&mut self, errand: Errand);
+    /// Gives the keeper work. What comes of it is mail.
+    fn hand_over(&mut self, chore: Chore);
     /// Mail from one core to another arrives in order.
     fn post(&mut self, to: CoreIndex, mail: Mail);
 }
@@ -55,6 +57,10 @@ pub enum Mail {
     /// A listener's URL, and its status or why there is none.
     CalledBack(CallbackId, String, Result<u16, String>),
     Keys(String, Option<KeySet>),
+    /// The keeper wants a snapshot once the shard's log reaches this position.
+    WantSnapshot(ShardIndex, Position),
+    /// The records that no file has any more, unless that failed.
+    Wiped(ShardIndex, Option<Vec<Position>>, Option<Asker>),
     DiskLow(bool),
     ShutDown,
     /// The sender has no connection left, and sends no more orders.
@@ -164,6 +170,8 @@ impl Core {
                     self.sockets.notify(&mut self.hub, connection, Notice::KeysFetched);
                 }
             }
+            Mail::WantSnapshot(shard, at) => self.hub.shard(shard).want_snapshot(at),
+            Mail::Wiped(shard, records, asker) => self.hub.shard(shard).handle_wiped(records, asker, wall),
             Mail::DiskLow(is_low) => self.hub.shards.iter_mut().for_each(|shard| shard.set_disk_low(is_low)),
             Mail::ShutDown if self.is_serving() => {
                 self.stage = Stage::Draining { until: self.hub.now.tick + self.shutdown_grace };
@@ -234,7 +242,7 @@ impl Core {
             }
         }
         if self.stage == Stage::Drained && self.drained_cores == self.hub.core_count {
-            self.hub.shards.iter_mut().for_each(Shard::close);
+            self.hub.shards.iter_mut().for_each(|shard| shard.close(self.hub.now.wall));
             self.stage = Stage::Closed;
             self.hub.send_off(driver);
         }

@@ -37,6 +37,10 @@ macro_rules! events {
         }
 
         impl<'a> Event<'a> {
+            /// Each kind with its name, and its fields' names and types.
+            pub const LAYOUTS: &'static [(u8, &'static str, &'static [(&'static str, &'static str)])] =
+                &[$(($kind, stringify!($name), &[$((stringify!($field), stringify!($type)),)*]),)*];
+
             pub fn record_type(&self) -> RecordType {
                 RecordType { kind: match self { $(Self::$name(_) => $name::KIND,)* }, version: 1 }
             }
@@ -111,4 +115,4 @@ macro_rules! plain_fields {
     )*};
 }
 
-plain_fields!(bool, u32, u64, [u8; 16], [u8; 32]);
+plain_fields!(bool, u32, u64, [u8; 16], [u8; 32], [u8; 64]);

@@ -6,6 +6,7 @@
 
 #[macro_use]
 mod codec;
+mod links;
 
 use rkyv::rancor::Failure;
 use rkyv::ser::allocator::SubAllocator;
@@ -77,8 +78,10 @@ events! {
         #[rkyv(with = Boxed)] address: &'a str,
     }
     /// The queue was empty and unused. Its number is free again.
-    10 QueueClosed {
+    10 QueueClosed<'a> {
         queue: u32,
+        #[rkyv(with = Boxed)] tenant_name: &'a str,
+        #[rkyv(with = Boxed)] address: &'a str,
     }
     /// The payload is the user's headers and then the body. The record alone describes the message.
     11 Published<'a> {
@@ -155,9 +158,11 @@ events! {
         actor: u64,
     }
     /// Everything that was waiting in the queue is gone.
-    21 Purged {
+    21 Purged<'a> {
         queue: u32,
         actor: u64,
+        #[rkyv(with = Boxed)] tenant_name: &'a str,
+        #[rkyv(with = Boxed)] address: &'a str,
     }
     22 FannedOut<'a> {
         message: u64,
@@ -257,6 +262,34 @@ events! {
         #[rkyv(with = Boxed)] tenant_name: &'a str,
         #[rkyv(with = Boxed)] url: &'a str,
         #[rkyv(with = Boxed)] error: &'a str,
+    }
+    /// Each segment's first record.
+    36 Indexed<'a> {
+        /// How many records the shard has before this one.
+        records: u64,
+        /// The `history::Index` of the segment before.
+        #[rkyv(with = Boxed)] index: &'a [u8],
+    }
+    /// Signs a `notary::Claim` of the head that this record's batch continues.
+    37 Signed {
+        is_final: bool,
+        public_key: [u8; 32],
+        signature: [u8; 64],
+    }
+    /// The payload of `record` is to go. It is `message` itself, or is about it.
+    38 Erased<'a> {
+        record: u64,
+        message: u64,
+        actor: u64,
+        tenant: u32,
+        #[rkyv(with = Boxed)] tenant_name: &'a str,
+        #[rkyv(with = Boxed)] address: &'a str,
+        #[rkyv(with = Boxed)] by: &'a str,
+        #[rkyv(with = Boxed)] reason: &'a str,
+    }
+    /// No file has that payload any more.
+    39 Wiped {
+        record: u64,
     }
     40 TenantPut<'a> {
         tenant: u32,
@@ -389,32 +422,6 @@ codes! {
     Cause { EXPIRED = 1 "expired", REDELIVERY_LIMIT = 2 "redelivery_limit", REJECTED = 3 "rejected", }
     KeyRole { SERVICE = 1 "service", DEVICE = 2 "device", OBSERVER = 3 "observer", }
     Approval { PENDING = 1 "pending", APPROVED = 2 "approved", DENIED = 3 "denied", }
-}
-
-impl FannedOut<'_> {
-    pub fn actors(&self) -> impl Iterator<Item = u64> {
-        self.recipients.as_chunks().0.iter().copied().map(u64::from_le_bytes)
-    }
-}
-
-impl Event<'_> {
-    /// The earlier message that this is about.
-    pub fn message(&self) -> Option<u64> {
-        match *self {
-            Self::Repeated(Repeated { message, .. })
-            | Self::Sent(Sent { message, .. })
-            | Self::Leased(Leased { message, .. })
-            | Self::Settled(Settled { message, .. })
-            | Self::Returned(Returned { message, .. })
-            | Self::Buried(Buried { message, .. })
-            | Self::Requeued(Requeued { message, .. })
-            | Self::CallEnded(CallEnded { message, .. })
-            | Self::Withheld(Withheld { message, .. })
-            | Self::Reissued(Reissued { message, .. })
-            | Self::FannedOut(FannedOut { message, .. }) => Some(message),
-            _ => None,
-        }
-    }
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Reads the records that ids name. It blocks, so no core uses it.
+//! Reads the records that ids name.
 
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -18,9 +18,11 @@ pub struct Archive {
     /// Two per shard, so that looking up an actor keeps the window on the messages.
     readers: HashMap<(ShardIndex, bool), Reader>,
     actors: HashMap<ActorId, Rc<Who>>,
+    cuts: HashMap<ShardIndex, Position>,
 }
 
-/// A connection or a request, as the log describes it. The default is the broker.
+/// A connection or a request, as the log describes it. The default is the broker, or one that
+/// retention has dropped.
 #[derive(Debug, Default)]
 pub struct Who {
     pub tenant: String,
@@ -40,7 +42,7 @@ pub enum ReadError {
 
 impl Archive {
     pub fn new(log: &Log) -> Self {
-        Self { log: log.clone(), readers: HashMap::new(), actors: HashMap::new() }
+        Self { log: log.clone(), readers: HashMap::new(), actors: HashMap::new(), cuts: HashMap::new() }
     }
 
     pub fn log(&self) -> &Log {
@@ -73,12 +75,31 @@ impl Archive {
         }))
     }
 
-    /// The message that a record names.
-    pub fn known_message(&mut self, id: MessageId) -> Result<(Record<'_>, Published<'_>), ReadError> {
-        let log = self.log.clone();
-        let missing =
-            || ReadError::at(&log, ShardNumber(id.shard().0), Position(id.position()), Flaw::Checksum);
-        self.message(id)?.ok_or_else(missing)
+    /// Whether `id` names a record with a payload. The id may be made up.
+    pub fn has_body(&mut self, id: MessageId) -> Result<bool, ReadError> {
+        let (log, position) = (self.log.id(), Position(id.position()));
+        let reader = self.reader(id.shard(), false);
+        reader.refresh()?;
+        Ok(reader.record(position, MAX_RECORD_BYTES)?.is_some_and(|record| record.is_intact(log, position)))
+    }
+
+    /// The message that a record names, unless retention has dropped it.
+    pub fn known_message(&mut self, id: MessageId) -> Result<Option<(Record<'_>, Published<'_>)>, ReadError> {
+        let (shard, position) = (ShardNumber(id.shard().0), Position(id.position()));
+        match self.message(id)?.is_some() {
+            true => self.message(id),
+            false if self.is_retired(id.shard(), position.0)? => Ok(None),
+            false => Err(ReadError::at(&self.log, shard, position, Flaw::Checksum)),
+        }
+    }
+
+    /// Whether a record that cannot be found is before the shard's cut.
+    pub fn is_retired(&mut self, shard: ShardIndex, position: u64) -> Result<bool, ReadError> {
+        let cut = self.cuts.entry(shard).or_default();
+        if position >= cut.0 {
+            *cut = self.log.cut(ShardNumber(shard.0))?;
+        }
+        Ok(position < cut.0)
     }
 
     /// The actor that a record names.
@@ -110,7 +131,8 @@ impl Archive {
             }
             reader.refresh()?;
         }
-        Err(reader.damage(position, Flaw::Checksum).into())
+        let damage = reader.damage(position, Flaw::Checksum);
+        if self.is_retired(shard, position.0)? { Ok(Who::default()) } else { Err(damage.into()) }
     }
 
     fn reader(&mut self, shard: ShardIndex, for_actors: bool) -> &mut Reader {

@@ -1,89 +1,124 @@
-//! Which parts of a shard's log mention a message, without an entry per message.
+//! Which parts of a segment mention a message, a time or a tenant's notifications.
 //!
-//! The log is cut into stretches at batch boundaries. For each stretch, the index lists the later ones
-//! that mention its messages, with a 64-bit filter of which.
+//! A segment is cut into stretches at batch boundaries. Its index is the first record of the next one, so
+//! the chain covers it and a copy of the log alone has it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 use tillwire_protocols::model::{TenantId, Timestamp};
 use tillwire_storage::Position;
 
+use crate::events::Event;
+
+/// A stretch has about this many bytes, and a block of positions exactly.
 const STRETCH_BYTES: u64 = 512 * 1024;
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Index {
+    /// The start of the latest batch with records.
+    pub batch: Position,
     stretches: Vec<Stretch>,
-    /// The stretches that have a tenant's notifications, each with the time of its latest.
-    notifications: HashMap<TenantId, Vec<(u32, Timestamp)>>,
 }
 
+/// This is stored, field by field in this order.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Stretch {
     start: Position,
-    mentioned_in: Vec<(u32, u64)>,
+    /// How many records the shard has before it.
+    records: u64,
+    earliest: Timestamp,
+    latest: Timestamp,
+    /// A purge names no message.
+    has_purge: bool,
+    notified: BTreeSet<u32>,
+    /// For each block with a message that it mentions, a 64-bit filter of which.
+    mentions: BTreeMap<u64, u64>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Sieve {
+    Message(Position),
+    /// From this time on.
+    Notifications(TenantId, Timestamp),
+    Time(Range<Timestamp>),
+}
+
+/// Batches that may have what is looked for.
+#[derive(Clone, Debug)]
+pub struct Lead {
+    pub range: Range<Position>,
+    pub records: u64,
+    pub is_only_for_purge: bool,
+    /// Whether the log may end before the range does.
+    pub is_open: bool,
 }
 
 impl Index {
-    pub fn begin_batch(&mut self, start: Position) {
-        if self.stretches.last().is_none_or(|last| start - last.start >= STRETCH_BYTES) {
-            self.stretches.push(Stretch { start, mentioned_in: Vec::new() });
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        Some(Self { batch: Position(0), stretches: postcard::from_bytes(bytes).ok()? })
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_stdvec(&self.stretches).expect("it holds only numbers")
+    }
+
+    /// The record is in [`Self::batch`], and has `records` before it.
+    pub fn observe(&mut self, records: u64, at: Timestamp, event: &Event<'_>) {
+        if matches!(event, Event::Indexed(_)) {
+            self.stretches.clear();
+        }
+        if self.stretches.last().is_none_or(|last| self.batch - last.start >= STRETCH_BYTES) {
+            self.stretches.push(Stretch { start: self.batch, records, earliest: at, ..Stretch::default() });
+        }
+        let stretch = self.stretches.last_mut().expect("one has just been added");
+        (stretch.earliest, stretch.latest) = (stretch.earliest.min(at), stretch.latest.max(at));
+        match event {
+            Event::Purged(_) | Event::TenantDropped(_) => stretch.has_purge = true,
+            Event::Notified(event) => stretch.notified.extend([event.tenant]),
+            _ => {}
+        }
+        if let Some(message) = event.message().filter(|&message| message < stretch.start.0) {
+            *stretch.mentions.entry(message / STRETCH_BYTES).or_default() |= bit(message);
         }
     }
 
-    /// The batch that was begun last has a record about `message`.
-    pub fn mention(&mut self, message: Position) {
-        let Some(index) = self.stretch_of(message) else { return };
-        let current = self.stretches.len() as u32 - 1;
-        match &mut self.stretches[index].mentioned_in[..] {
-            [.., (stretch, filter)] if *stretch == current => *filter |= bit(message),
-            _ => self.stretches[index].mentioned_in.push((current, bit(message))),
-        }
+    pub fn start(&self) -> Position {
+        self.stretches.first().map_or(Position(0), |first| first.start)
     }
 
-    /// The ranges to read for a message's story, in a log whose records end at `end`.
-    pub fn ranges(&self, message: Position, end: Position) -> Vec<Range<Position>> {
-        let mentions = self.stretch_of(message).map_or(&[][..], |index| &self.stretches[index].mentioned_in);
-        mentions
-            .iter()
-            .filter(|(_, filter)| filter & bit(message) != 0)
-            .map(|&(index, _)| self.range(index, end))
-            .collect()
+    pub fn latest(&self) -> Timestamp {
+        self.stretches.last().map(|last| last.latest).unwrap_or_default()
     }
 
-    /// The batch that was begun last has a notification of this tenant.
-    pub fn note_notification(&mut self, tenant: TenantId, at: Timestamp) {
-        let (current, stretches) =
-            (self.stretches.len() as u32 - 1, self.notifications.entry(tenant).or_default());
-        match &mut stretches[..] {
-            [.., (stretch, latest)] if *stretch == current => *latest = at.max(*latest),
-            _ => stretches.push((current, at)),
-        }
-    }
-
-    /// The ranges to read for a tenant's notifications from `since` on.
-    pub fn of_tenant(
-        &self,
-        tenant: TenantId,
-        since: Timestamp,
-        end: Position,
-    ) -> impl Iterator<Item = Range<Position>> {
-        let stretches = self.notifications.get(&tenant).into_iter().flatten();
-        stretches.filter(move |(_, latest)| *latest >= since).map(move |&(index, _)| self.range(index, end))
-    }
-
-    fn range(&self, index: u32, end: Position) -> Range<Position> {
-        self.stretches[index as usize].start
-            ..self.stretches.get(index as usize + 1).map_or(end, |next| next.start)
-    }
-
-    fn stretch_of(&self, message: Position) -> Option<usize> {
-        if self.stretches.last()?.start <= message {
-            return Some(self.stretches.len() - 1);
-        }
-        self.stretches.partition_point(|stretch| stretch.start <= message).checked_sub(1)
+    /// The segment's records end at `end`.
+    pub fn select(&self, sieve: &Sieve, end: Position) -> Vec<Lead> {
+        let ends = self.stretches.iter().skip(1).map(|next| next.start).chain([end]);
+        let lead = |(stretch, end): (&Stretch, Position)| {
+            let (range, records) = (stretch.start..end, stretch.records);
+            let is_hit = match sieve {
+                Sieve::Message(message) => {
+                    let filter = stretch.mentions.get(&(message.0 / STRETCH_BYTES));
+                    range.contains(message) || filter.is_some_and(|filter| filter & bit(message.0) != 0)
+                }
+                Sieve::Notifications(tenant, since) => {
+                    stretch.latest >= *since && stretch.notified.contains(&tenant.0)
+                }
+                Sieve::Time(window) => stretch.latest >= window.start && stretch.earliest < window.end,
+            };
+            let may_purge = stretch.has_purge && matches!(sieve, Sieve::Message(message) if *message < end);
+            (is_hit || may_purge).then_some(Lead {
+                range,
+                records,
+                is_only_for_purge: !is_hit,
+                is_open: false,
+            })
+        };
+        self.stretches.iter().zip(ends).filter_map(lead).collect()
     }
 }
 
-fn bit(message: Position) -> u64 {
-    1 << (message.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58)
+fn bit(message: u64) -> u64 {
+    1 << (message.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58)
 }

@@ -1,10 +1,15 @@
-//! What the log says about a message, read back from disk.
+//! What the log says, read back from disk. It all blocks, so no core uses it.
 
 mod archive;
+pub mod copies;
 mod index;
 pub mod notifications;
+mod rebuild;
+pub mod search;
 mod story;
 
 pub use archive::{Archive, ReadError, Who, view};
-pub use index::Index;
-pub use story::tell;
+pub use index::{Index, Lead, Sieve};
+pub use rebuild::Rebuild;
+pub use search::{Found, Latest};
+pub use story::{tell, tell_each};

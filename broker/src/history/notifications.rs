@@ -1,27 +1,31 @@
 //! A tenant's notifications, read from the stretches of the log that have any.
 
-use std::ops::Range;
-
 use bytes::Bytes;
 use tillwire_protocols::model::{HistoryQuery, MessageId, NOTIFY_PREFIX, PRIVATE_KIND, ShardIndex, TenantId};
-use tillwire_storage::{Log, Position, Scan, ShardNumber};
+use tillwire_storage::{Log, Position, Remnant, Scan, ShardNumber};
 
 use super::archive::ReadError;
+use super::index::Sieve;
+use super::search::{Found, Latest, Search};
 use crate::events::{Event, Published};
 
 const MAX_PAGE_BYTES: usize = 8 * 1024 * 1024;
+/// One request reads no more than this many stretches of the log, and gets a cursor for the rest.
+const MAX_STRETCHES: usize = 256;
 
+#[derive(Default)]
 pub struct Page {
     pub records: Vec<(MessageId, Bytes)>,
-    /// Whether one more matched than there was room for.
-    pub is_full: bool,
+    /// Where to go on, if there may be more.
+    pub next: Option<MessageId>,
+    bytes: usize,
 }
 
 pub fn list(
     log: &Log,
-    (shard, tenant): (ShardIndex, TenantId),
+    (index, tenant): (ShardIndex, TenantId),
     query: &HistoryQuery,
-    ranges: &[Range<Position>],
+    latest: Latest,
 ) -> Result<Page, ReadError> {
     let is_wanted = |event: &Published<'_>| {
         let is_of_channel = query
@@ -32,25 +36,40 @@ pub fn list(
             && is_of_channel
             && (event.kind != PRIVATE_KIND || query.user.as_deref() == Some(event.label))
     };
-    let (mut scan, mut records, mut bytes) =
-        (Scan::from(log, ShardNumber(shard.0), Position(0))?, Vec::new(), 0);
-    for range in ranges {
-        scan.seek(range.start);
-        while scan.position() < range.end {
-            let Some(batch) = scan.next_batch()? else { return Err(scan.missing().into()) };
-            let later = batch
-                .records()
-                .filter(|(position, record)| position.0 > query.after && record.at_micros >= query.since.0);
-            for (position, record) in later.filter(|(_, record)| record.record_type.kind == Published::KIND) {
-                if matches!(Event::decode(&record), Ok(Event::Published(event)) if is_wanted(&event)) {
-                    if records.len() == query.limit as usize || bytes >= MAX_PAGE_BYTES {
-                        return Ok(Page { records, is_full: true });
-                    }
-                    bytes += record.bytes().len();
-                    records.push((MessageId::new(shard, position.0), Bytes::copy_from_slice(record.bytes())));
-                }
+    let add = |page: &mut Page, Found { position, record, event, .. }: Found<'_>| {
+        let is_later = position.0 > query.after && record.at_micros >= query.since.0;
+        if is_later && matches!(event, Event::Published(event) if is_wanted(&event)) && !record.is_erased() {
+            if page.records.len() == query.limit as usize || page.bytes >= MAX_PAGE_BYTES {
+                page.next = page.records.last().map(|(id, _)| *id);
+            } else {
+                page.bytes += record.bytes().len();
+                page.records
+                    .push((MessageId::new(index, position.0), Bytes::copy_from_slice(record.bytes())));
             }
         }
+        Ok::<_, ReadError>(())
+    };
+    let (shard, mut page) = (ShardNumber(index.0), Page::default());
+    let mut search =
+        Search::new(log, shard, (Sieve::Notifications(tenant, query.since), Position(query.after)), latest)?;
+    for segment in &search.remnants {
+        let remnant = Remnant::open(log, segment)?;
+        remnant.each(|kept, record| {
+            add(&mut page, Found::decode((log, shard), kept.position, kept.number, record)?)
+        })?;
+        if page.next.is_some() {
+            return Ok(page);
+        }
     }
-    Ok(Page { records, is_full: false })
+    let (mut scan, mut count) = (Scan::from(log, shard, Position(0))?, 0);
+    while page.next.is_none()
+        && let Some(mut lead) = search.next_lead()?
+    {
+        count += 1;
+        page.next = (count > MAX_STRETCHES).then(|| MessageId::new(index, lead.range.start.0));
+        while page.next.is_none()
+            && lead.read_batch((log, shard), &mut scan, |found| add(&mut page, found))?
+        {}
+    }
+    Ok(page)
 }

@@ -1,22 +1,21 @@
-//! The story of one message: `GET /api/v1/messages/{id}`.
-
-use std::ops::Range;
+//! The story of one message: `GET /api/v1/messages/{id}`, and `broker log trace`.
 
 use serde::Serialize;
 use tillwire_protocols::model::{ActorId, MessageId, TenantId, Timestamp};
-use tillwire_storage::{Position, Scan, ShardNumber};
+use tillwire_storage::{Position, ShardNumber};
 
 use super::archive::{Archive, ReadError};
+use super::search::{self, Found, Latest};
 use crate::events::{Cause, Event, NO_QUEUE};
 
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Story {
     id: String,
-    to: String,
-    source: String,
-    state: &'static str,
-    attempts: u32,
+    pub to: String,
+    pub source: String,
+    pub state: &'static str,
+    pub attempts: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     expires_at: Option<String>,
     history: Vec<Step>,
@@ -52,16 +51,29 @@ struct By {
     actor: String,
 }
 
-/// Reads the story from `ranges`, which the index gave. Another tenant's message has none.
+/// If a tenant asks, another tenant's message has no story.
 pub fn tell(
     archive: &mut Archive,
-    (tenant, id): (TenantId, MessageId),
-    ranges: &[Range<Position>],
+    about: (Option<TenantId>, MessageId),
+    latest: Latest,
 ) -> Result<Option<Story>, ReadError> {
-    let Some((record, event)) = archive.message(id)?.filter(|(_, event)| event.tenant == tenant.0) else {
+    tell_each(archive, about, latest, |_, _| Ok(()))
+}
+
+/// Also gives the message's record, and each about it.
+pub fn tell_each(
+    archive: &mut Archive,
+    (tenant, id): (Option<TenantId>, MessageId),
+    latest: Latest,
+    mut take: impl FnMut(&mut Archive, &Found<'_>) -> Result<(), ReadError>,
+) -> Result<Option<Story>, ReadError> {
+    let Some((record, event)) =
+        archive.message(id)?.filter(|(_, event)| tenant.is_none_or(|tenant| event.tenant == tenant.0))
+    else {
         return Ok(None);
     };
     let (at, actor, is_queued) = (Timestamp(record.at_micros), event.actor, event.queue != NO_QUEUE);
+    let owner = event.tenant;
     let mut story = Story {
         id: id.to_string(),
         to: event.address.to_owned(),
@@ -77,21 +89,23 @@ pub fn tell(
     story.add(archive, at, actor, Step::named(if is_queued { "queued" } else { "published" }))?;
 
     let (log, shard) = (archive.log().clone(), ShardNumber(id.shard().0));
-    let mut scan = Scan::from(&log, shard, Position(0))?;
-    for range in ranges {
-        scan.seek(range.start);
-        while scan.position() < range.end {
-            let Some(batch) = scan.next_batch()? else { return Err(scan.missing().into()) };
-            for (position, record) in batch.records().filter(|(position, _)| position.0 > id.position()) {
-                let event =
-                    Event::decode(&record).map_err(|error| ReadError::at(&log, shard, position, error))?;
-                let is_purge = matches!(event, Event::Purged(purge) if story.waits_in == Some(purge.queue));
-                if is_purge || event.message() == Some(id.position()) {
-                    story.follow(archive, Timestamp(record.at_micros), &event)?;
-                }
-            }
+    search::follow((&log, shard), Position(id.position()), latest, |found| {
+        let Found { position, record, event, .. } = found;
+        let is_live = |story: &Story| story.waits_in.is_some() || story.state == "sent";
+        let is_about_it = match event {
+            _ if position.0 <= id.position() => false,
+            Event::Purged(purge) => story.waits_in == Some(purge.queue),
+            Event::TenantDropped(dropped) => dropped.tenant == owner && is_live(&story),
+            _ => event.message() == Some(id.position()),
+        };
+        if is_about_it {
+            story.follow(archive, Timestamp(record.at_micros), &event)?;
         }
-    }
+        if is_about_it || position.0 == id.position() {
+            take(archive, &found)?;
+        }
+        Ok(is_live(&story))
+    })?;
     Ok(Some(story))
 }
 
@@ -108,6 +122,10 @@ impl Story {
                     Step::named(if event.is_answered { "answered" } else { "timed_out" }),
                 );
             }
+            Event::Erased(event) if event.record == event.message => {
+                return self.add(archive, at, event.actor, Step::named("erased"));
+            }
+            Event::TenantDropped(_) => (ActorId::BROKER.0, because("purged", "tenant_removed")),
             Event::Withheld(event) => {
                 return self.add(archive, at, event.actor, because("withheld", event.why.name()));
             }

@@ -6,6 +6,7 @@ mod outbound;
 mod post;
 mod readers;
 mod turns;
+mod upkeep;
 mod uring;
 
 use std::net::SocketAddr;
@@ -73,7 +74,7 @@ pub fn serve(
     let mut random = StdRng::from_os_rng();
     let store =
         listeners.while_recovering(|| Store::open(Arc::new(OsDisk), settings, machine, &mut random))?;
-    let Store { log, keyring, registry, shards, first_keys } = store;
+    let Store { log, keyring, registry, shards, keeper, first_keys } = store;
     let (address, stomp_address) = listeners.addresses();
     if let Some(keys) = &first_keys {
         show_keys(address, keys);
@@ -86,6 +87,8 @@ pub fn serve(
     let readers = Readers::start(&log, &post, &reporter)?;
     let admission = Admission::new(settings.max_connections, descriptors, cpus.len(), log.shard_count())?;
     let errands = outbound::start(client, &post, &admission, &reporter)?;
+    let chores = upkeep::start(keeper, &settings.retention, &post, &reporter)?;
+    shards.iter().filter_map(|shard| shard.owed_wipe(None)).try_for_each(|wipe| chores.send(wipe)).ok();
     let mut shares: Vec<Vec<Shard>> = cpus.iter().map(|_| Vec::new()).collect();
     shards.into_iter().for_each(|shard| shares[usize::from(shard.index().0) % cpus.len()].push(shard));
 
@@ -111,6 +114,7 @@ pub fn serve(
             post,
             readers,
             errands: errands.clone(),
+            chores: chores.clone(),
             admission,
             log,
             segment_bytes: settings.segment_bytes,

@@ -53,7 +53,10 @@ fn user(job: &Job) -> Option<&str> {
 mod tests {
     use tillwire_protocols::model::{CoreIndex, HistoryQuery, ShardIndex, Timestamp};
 
+    use tillwire_storage::Position;
+
     use super::*;
+    use crate::history::Latest;
 
     fn job(tenant: u32, user: &str) -> Job {
         let query = HistoryQuery {
@@ -65,7 +68,13 @@ mod tests {
         };
         let connection = ConnectionId { core: CoreIndex(0), slot: 0, generation: 0 };
         let (asker, tenant, query) = ((connection, Ticket(0)), TenantId(tenant), Box::new(query));
-        Job::History { asker, shard: ShardIndex(0), tenant, query, ranges: Vec::new(), has_more: false }
+        Job::History {
+            asker,
+            shard: ShardIndex(0),
+            tenant,
+            query,
+            latest: Latest { start: Position(0), leads: Vec::new() },
+        }
     }
 
     #[test]

@@ -11,6 +11,7 @@ use std::time::Duration;
 pub use table::{ENTRIES, Entry};
 use tillwire_protocols::Limits;
 
+use crate::keeper::Retention;
 use crate::runtime::AddressPolicy;
 use crate::shard::Policy;
 
@@ -28,6 +29,8 @@ pub struct Settings {
     pub block_bytes: Option<usize>,
     pub cache_bytes: usize,
     pub reserve_bytes: u64,
+    pub checkpoint_bytes: u64,
+    pub retention: Retention,
     pub outbound_policy: AddressPolicy,
     pub outbound_timeout: Duration,
     pub outbound_ca_file: Option<PathBuf>,
@@ -65,6 +68,8 @@ impl Default for Settings {
             block_bytes: None,
             cache_bytes: 0,
             reserve_bytes: 0,
+            checkpoint_bytes: 0,
+            retention: Retention::default(),
             outbound_policy: AddressPolicy::default(),
             outbound_timeout: Duration::ZERO,
             outbound_ca_file: None,
@@ -80,6 +85,10 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub fn derived(&self) -> PathBuf {
+        self.data.join("derived")
+    }
+
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), SettingError> {
         let entry = ENTRIES
             .iter()

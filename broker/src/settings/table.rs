@@ -2,8 +2,8 @@
 
 use super::Settings;
 use super::values::{
-    address, block_size, destination, or_word, origins, path, seconds, seconds_or_zero, switch, whole,
-    whole_seconds,
+    address, block_size, destination, long_seconds, or_word, origins, path, seconds, seconds_or_zero, switch,
+    whole, whole_seconds,
 };
 
 pub struct Entry {
@@ -56,6 +56,14 @@ pub const ENTRIES: &[Entry] = entries! {
         "Batches are padded to a multiple of this. `auto` is the disk's logical block";
     "log.cache_bytes" = "33554432", cache_bytes: |text| whole(text, 0..=64 * GIB),
         "How much of the log's end stays in memory, over all shards. Older bodies are read from disk";
+    "log.sign_interval_seconds" = "10", policy.sign_interval: seconds, "A record is signed at most this long after it was written";
+    "log.checkpoint_bytes" = "33554432", checkpoint_bytes: |text| whole(text, 4 * KIB..=1024 * GIB),
+        "A shard gets a checkpoint when its log has grown by this, and by four times its last checkpoint";
+    "retention.max_age_seconds" = "off", retention.max_age: |text| or_word("off", text, long_seconds), "Segments older than this are cut off";
+    "retention.max_bytes" = "off", retention.max_bytes: |text| or_word("off", text, |text| whole(text, 4 * KIB..=i64::MAX as u64)),
+        "The oldest segments are cut off while those of all shards together are larger";
+    "retention.archive" = "off", retention.archive: |text| or_word("off", text, path), "A directory that gets a compressed copy of each segment that is cut off";
+    "retention.check_seconds" = "60", retention.check_interval: seconds, "How often retention looks, besides at each checkpoint";
     "log.reserve_bytes" = "268435456", reserve_bytes: |text| whole(text, 0..=i64::MAX as u64),
         "With less free on the disk, new messages are refused. Deliveries and acks go on";
     "log.rejections_per_second" = "10", policy.rejections_per_second: |text| whole(text, 0..=MANY),

@@ -17,11 +17,15 @@ pub fn whole<T: TryFrom<u64>>(text: &str, range: RangeInclusive<u64>) -> Parsed<
 }
 
 pub fn seconds(text: &str) -> Parsed<Duration> {
-    seconds_from(text, 0.01)
+    seconds_from(text, 0.01, MAX_SECONDS)
+}
+
+pub fn long_seconds(text: &str) -> Parsed<Duration> {
+    seconds_from(text, 0.01, 100.0 * MAX_SECONDS)
 }
 
 pub fn seconds_or_zero(text: &str) -> Parsed<Duration> {
-    seconds_from(text, 0.0)
+    seconds_from(text, 0.0, MAX_SECONDS)
 }
 
 /// A token's times have no fractions.
@@ -90,9 +94,9 @@ pub fn or_word<T>(word: &str, text: &str, parse: impl Fn(&str) -> Parsed<T>) -> 
     }
 }
 
-fn seconds_from(text: &str, min: f64) -> Parsed<Duration> {
-    let number = text.trim().parse().ok().filter(|number| (min..=MAX_SECONDS).contains(number));
+fn seconds_from(text: &str, min: f64, max: f64) -> Parsed<Duration> {
+    let number = text.trim().parse().ok().filter(|number| (min..=max).contains(number));
     number
         .and_then(|it| Duration::try_from_secs_f64(it).ok())
-        .ok_or_else(|| format!("a number of seconds from {min} to {MAX_SECONDS}"))
+        .ok_or_else(|| format!("a number of seconds from {min} to {max}"))
 }

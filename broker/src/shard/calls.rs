@@ -291,7 +291,11 @@ impl Shard {
 
 /// The payload of a record that has been checked.
 pub fn payload(record: &[u8]) -> Vec<u8> {
-    Record::parse(record).and_then(|record| record.payload).unwrap_or_default().to_vec()
+    Record::parse(record)
+        .filter(|record| !record.is_erased())
+        .and_then(|record| record.payload)
+        .unwrap_or_default()
+        .to_vec()
 }
 
 fn final_state(state: CallState) -> How {

@@ -9,10 +9,9 @@ use tillwire_storage::Position;
 
 use super::{Decision, Delivery, Effect, Job, Sender, Shard, Wanted};
 use crate::events::{FannedOut, Notified, Rotated};
+use crate::history::Sieve;
 use crate::state::Stamp;
 
-/// One request reads no more than this many stretches of the log, and gets a cursor for the rest.
-const MAX_STRETCHES: usize = 256;
 /// A token that was issued under a longer setting must still be known as used.
 const FAMILY_MARGIN: Duration = Duration::from_secs(7 * 86_400);
 
@@ -44,7 +43,7 @@ impl Shard {
         let last = after
             .filter(|id| id.shard() == self.index)
             .map(|id| Position(id.position()))
-            .filter(|&last| last < self.state.end);
+            .filter(|&last| last < self.state.trail.end);
         let Some(missed) =
             last.and_then(|last| self.state.channels.since((sender.tenant, address), last, self.now))
         else {
@@ -79,19 +78,14 @@ impl Shard {
     }
 
     pub(super) fn history(&mut self, sender: &Sender<'_>, query: Box<HistoryQuery>) -> Option<Outcome> {
-        let all = self.state.history.of_tenant(sender.tenant, query.since, self.state.end);
-        let mut ranges: Vec<_> =
-            all.filter(|range| range.end.0 > query.after).take(MAX_STRETCHES + 1).collect();
-        let has_more = ranges.len() > MAX_STRETCHES;
-        ranges.truncate(MAX_STRETCHES);
         let (asker, tenant) = ((sender.connection, sender.ticket?), sender.tenant);
+        let latest = self.latest(&Sieve::Notifications(tenant, query.since));
         self.journal.emit(Effect::Read(Box::new(Job::History {
             asker,
             shard: self.index,
             tenant,
             query,
-            ranges,
-            has_more,
+            latest,
         })));
         None
     }

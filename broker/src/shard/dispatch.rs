@@ -69,6 +69,12 @@ impl Shard {
             }
             let record = self.journal.record(entry.position, entry.size as usize);
             match record.or_else(|| self.lanes.take_fetched(queue, entry.position).map(RecordRef::Stored)) {
+                Some(RecordRef::Stored(bytes)) if bytes.is_empty() => {
+                    panic!(
+                        "the log no longer has the queued message {}; run `broker log verify`",
+                        self.id(entry.position)
+                    )
+                }
                 Some(record) => self.hand_out(queue, key, entry, record),
                 None => return self.fetch(queue),
             }

@@ -1,5 +1,6 @@
 //! What a shard asks of the world outside it. All of it is plain data.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,9 +10,10 @@ use tillwire_protocols::model::{
     CallView, ConnectionId, CoreIndex, DeadReason, HistoryQuery, MessageId, Outcome, Peer, ShardIndex,
     Signal, SubscriptionNumber, TenantId, Ticket,
 };
-use tillwire_storage::Position;
+use tillwire_storage::{Head, Position};
 
-use crate::state::{QueueNumber, Stamp};
+use crate::history::Latest;
+use crate::state::{QueueNumber, Stamp, State};
 
 #[derive(Debug)]
 pub enum Effect {
@@ -32,6 +34,26 @@ pub enum Effect {
     Amended(Box<Amended>),
     Read(Box<Job>),
     CallOut(Box<Errand>),
+    Keep(Box<Chore>),
+}
+
+/// Who waits for an outcome.
+pub type Asker = (ConnectionId, Ticket);
+
+/// Work for the keeper. All that it refers to is durable.
+#[derive(Debug)]
+pub enum Chore {
+    /// Without a state, the keeper rebuilds it.
+    Snapshot {
+        shard: ShardIndex,
+        head: Head,
+        state: Option<Box<State>>,
+    },
+    Wipe {
+        shard: ShardIndex,
+        records: BTreeSet<Position>,
+        asker: Option<Asker>,
+    },
 }
 
 /// An HTTP request of the broker's own. Its result comes back as mail.
@@ -84,36 +106,44 @@ pub enum Job {
         records: Vec<Wanted>,
     },
     Peek {
-        asker: (ConnectionId, Ticket),
+        asker: Asker,
         tenant: TenantId,
         subscription: SubscriptionNumber,
         records: Vec<Wanted>,
     },
     /// What a follower has missed, as far as it is only on disk.
     Replay {
-        asker: (ConnectionId, Ticket),
+        asker: Asker,
         subscription: SubscriptionNumber,
         records: Vec<Wanted>,
     },
     History {
-        asker: (ConnectionId, Ticket),
+        asker: Asker,
         shard: ShardIndex,
         tenant: TenantId,
         query: Box<HistoryQuery>,
-        ranges: Vec<Range<Position>>,
-        has_more: bool,
+        latest: Latest,
     },
     /// Completes the view of a call.
     Answer {
-        asker: (ConnectionId, Ticket),
+        asker: Asker,
         view: Box<CallView>,
         answer: Wanted,
     },
     Trace {
-        asker: (ConnectionId, Ticket),
+        asker: Asker,
         tenant: TenantId,
         id: MessageId,
-        ranges: Vec<Range<Position>>,
+        latest: Latest,
+    },
+    Copies {
+        asker: Asker,
+        targets: Vec<(MessageId, Latest)>,
+    },
+    Summary {
+        asker: Asker,
+        shard: ShardIndex,
+        state: Box<State>,
     },
 }
 
@@ -127,11 +157,12 @@ pub struct Wanted {
 
 impl Job {
     /// Who asks, if it looks back at the log rather than delivers from it.
-    pub fn inquirer(&self) -> Option<(TenantId, (ConnectionId, Ticket))> {
+    pub fn inquirer(&self) -> Option<(TenantId, Asker)> {
         match *self {
             Self::Peek { tenant, asker, .. }
             | Self::History { tenant, asker, .. }
             | Self::Trace { tenant, asker, .. } => Some((tenant, asker)),
+            Self::Copies { asker, .. } | Self::Summary { asker, .. } => Some((TenantId::default(), asker)),
             Self::Fetch { .. } | Self::Replay { .. } | Self::Answer { .. } => None,
         }
     }

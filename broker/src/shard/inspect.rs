@@ -6,6 +6,7 @@ use tillwire_protocols::model::{ActorId, MessageId, Outcome, SubscriptionNumber,
 use tillwire_storage::Position;
 
 use super::{Effect, Job, Sender, Shard};
+use crate::history::{Latest, Sieve};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SessionView {
@@ -41,17 +42,22 @@ impl Shard {
 
     pub(super) fn trace(&mut self, sender: &Sender<'_>, id: MessageId) -> Option<Outcome> {
         let message = Position(id.position());
-        if id.shard() != self.index || message >= self.state.end {
+        if id.shard() != self.index || message >= self.state.trail.end {
             return Some(Outcome::Done);
         }
-        let (asker, ranges) =
-            ((sender.connection, sender.ticket?), self.state.history.ranges(message, self.state.end));
-        self.journal.emit(Effect::Read(Box::new(Job::Trace { asker, tenant: sender.tenant, id, ranges })));
+        let (asker, latest) = ((sender.connection, sender.ticket?), self.latest(&Sieve::Message(message)));
+        self.journal.emit(Effect::Read(Box::new(Job::Trace { asker, tenant: sender.tenant, id, latest })));
         None
     }
 
-    pub(super) fn summary(&self) -> Outcome {
-        Outcome::Json(json::to_vec(&self.state.summarize(self.index)).into())
+    pub(super) fn latest(&self, sieve: &Sieve) -> Latest {
+        Latest::of(&self.state.trail.history, sieve, self.state.trail.end)
+    }
+
+    pub(super) fn summary(&mut self, sender: &Sender<'_>) -> Option<Outcome> {
+        let (asker, state) = ((sender.connection, sender.ticket?), Box::new(self.state.clone()));
+        self.journal.emit(Effect::Read(Box::new(Job::Summary { asker, shard: self.index, state })));
+        None
     }
 
     pub(super) fn sessions(&self, tenant: TenantId, after: ActorId, max: u32) -> Outcome {

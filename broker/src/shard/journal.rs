@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rand::Rng;
 use rand::rngs::StdRng;
 use tillwire_protocols::model::{CoreIndex, Timestamp};
-use tillwire_storage::{Payload, Position, Write, Writer};
+use tillwire_storage::{Head, Payload, Position, Write, Writer};
 
 use super::effect::{Effect, RecordRef};
 use crate::events::Event;
@@ -36,13 +36,27 @@ impl Journal {
         Self { writer, salts, open, owed: Vec::new(), sealed: VecDeque::new(), urgent, spare }
     }
 
-    /// Where the batch starts that the next record would open.
-    pub fn unopened_batch(&self) -> Option<Position> {
-        self.writer.open_bytes().is_empty().then(|| self.writer.sealed_end())
+    /// What the open batch continues.
+    pub fn head(&self) -> Head {
+        self.writer.head()
+    }
+
+    pub fn segment(&self) -> Position {
+        self.writer.segment()
+    }
+
+    /// Whether the next record must begin a segment.
+    pub fn is_at_boundary(&self) -> bool {
+        self.writer.open_bytes().is_empty() && self.writer.is_at_boundary()
+    }
+
+    pub fn roll(&mut self) {
+        self.writer.roll();
     }
 
     pub fn append(&mut self, at: Timestamp, event: &Event<'_>, parts: Option<[&[u8]; 2]>) -> Stamp {
-        let payload = parts.map(|parts| Payload { salt: self.salts.random::<u128>().to_le_bytes(), parts });
+        let payload =
+            parts.map(|parts| Payload { salt: self.salts.random::<u128>().max(1).to_le_bytes(), parts });
         let appended = self.writer.append(event.record_type(), at.0, |out| event.encode(out), payload);
         Stamp { position: appended.position, size: appended.size, at }
     }
@@ -117,7 +131,7 @@ impl Journal {
 
     /// Whether the owner has something to do now.
     pub fn has_work(&self) -> bool {
-        self.writer.is_synced() && !self.is_settled() || !self.urgent.is_empty()
+        self.writer.is_synced() && !self.is_settled() || self.writer.has_write() || !self.urgent.is_empty()
     }
 
     pub fn close(&mut self) {

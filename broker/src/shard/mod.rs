@@ -6,12 +6,14 @@ mod calls;
 mod channels;
 mod dispatch;
 mod effect;
+mod erasure;
 mod inspect;
 mod journal;
 mod lanes;
 mod ledger;
 mod publish;
 mod recovery;
+mod seals;
 mod sessions;
 mod settle;
 mod subscribe;
@@ -22,7 +24,7 @@ mod upkeep;
 use std::time::Duration;
 
 pub use calls::payload;
-pub use effect::{Amended, CallbackId, Delivery, Effect, Errand, Job, RecordRef, Wanted};
+pub use effect::{Amended, Asker, CallbackId, Chore, Delivery, Effect, Errand, Job, RecordRef, Wanted};
 use hashbrown::HashSet;
 pub use inspect::SessionView;
 pub use journal::Release;
@@ -39,6 +41,7 @@ use tillwire_storage::{Position, Write};
 use self::calls::Watchers;
 use self::journal::Journal;
 use self::lanes::Lanes;
+use self::seals::Seals;
 use self::sessions::Visitors;
 use self::subscribe::{Subscriber, Window};
 use self::throttle::Throttle;
@@ -51,6 +54,7 @@ pub struct Shard {
     policy: Policy,
     state: State,
     journal: Journal,
+    seals: Seals,
     now: Timestamp,
     // The rest concerns live connections, and ends with the process.
     lanes: Lanes,
@@ -76,6 +80,9 @@ pub struct Shard {
 #[derive(Clone, Debug, Default)]
 pub struct Policy {
     pub max_batch_bytes: usize,
+    pub sign_interval: Duration,
+    /// A segment ends this long after its first record, so that retention can reach a quiet shard.
+    pub segment_age: Option<Duration>,
     pub max_queue_messages: usize,
     pub max_broker_messages: usize,
     pub max_queues: usize,
@@ -169,8 +176,9 @@ impl Shard {
         self.journal.is_settled()
     }
 
-    /// Logs the mark of a clean shutdown. No order may follow.
-    pub fn close(&mut self) {
+    /// Signs the log, and adds the mark of a clean shutdown. No order may follow.
+    pub fn close(&mut self, now: Timestamp) {
+        self.sign(now, true);
         self.journal.close();
     }
 
@@ -216,7 +224,11 @@ impl Shard {
                 return Ok(self.peek(sender, subscription, address, (max, max_bytes)));
             }
             Command::Trace { id } => return Ok(self.trace(sender, id)),
-            Command::Inspect => return Ok(Some(self.summary())),
+            Command::Inspect => return Ok(self.summary(sender)),
+            Command::FindCopies { ids } => return Ok(self.find_copies(sender, &ids)),
+            Command::Erase { erasures, by, reason } => {
+                return Ok(self.erase(sender, &erasures, (by, reason)));
+            }
             Command::Sessions { after, max } => return Ok(Some(self.sessions(sender.tenant, after, max))),
             Command::Amend(_) => unreachable!("an amendment has its own path"),
             Command::Flushed { bytes } => self.open_window(sender.connection, bytes),
@@ -264,6 +276,7 @@ impl Shard {
         if self.journal.open_bytes().len() >= self.policy.max_batch_bytes {
             self.journal.seal();
         }
+        self.offer_snapshot();
     }
 
     fn log<'a>(&mut self, event: impl Into<Event<'a>>) -> Stamp {
@@ -271,9 +284,12 @@ impl Shard {
     }
 
     fn log_with(&mut self, event: &Event<'_>, payload: Option<[&[u8]; 2]>) -> Stamp {
-        if let Some(start) = self.journal.unopened_batch() {
-            self.state.history.begin_batch(start);
-        }
+        self.prepare_record();
+        self.append(event, payload)
+    }
+
+    fn append(&mut self, event: &Event<'_>, payload: Option<[&[u8]; 2]>) -> Stamp {
+        self.state.trail.history.batch = self.journal.head().position;
         let stamp = self.journal.append(self.now, event, payload);
         // The panic comes before the batch is written, so the log stays one that replays.
         self.state.apply(stamp, event).unwrap_or_else(|error| panic!("{error}: {event:?}"));

@@ -1,56 +1,53 @@
 //! Rebuilding a shard from its log, and closing what the last run left open.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use rand::rngs::StdRng;
 use tillwire_protocols::model::{ActorId, Registry, ShardIndex, Timestamp};
-use tillwire_storage::{Log, Scan, ShardNumber, Tear, WriterOptions};
+use tillwire_storage::{Log, Position, ShardNumber, Tear, WriterOptions};
 
 use super::journal::Journal;
+use super::seals::Seals;
 use super::{Policy, Shard};
-use crate::events::{Event, Started, Why};
-use crate::history::ReadError;
-use crate::state::{Holder, Stamp, State};
+use crate::events::{Started, Why};
+use crate::history::{ReadError, Rebuild};
+use crate::notary::Notary;
+use crate::state::{Holder, State};
 
 /// A shard that has been read to its end. Nothing has been written or cut yet.
 pub struct Recovery {
-    shard: ShardNumber,
-    scan: Scan,
-    state: State,
+    rebuild: Rebuild,
+    /// Where its snapshot was.
+    pub began_at: Position,
 }
 
 impl Recovery {
-    pub fn read(log: &Log, shard: ShardNumber) -> Result<Self, ReadError> {
-        let (mut scan, mut state) = (Scan::new(log, shard)?, State::default());
-        while let Some(batch) = scan.next_batch()? {
-            state.history.begin_batch(batch.position());
-            for (position, record) in batch.records() {
-                let stamp = Stamp { position, size: record.bytes().len(), at: Timestamp(record.at_micros) };
-                let event =
-                    Event::decode(&record).map_err(|error| ReadError::at(log, shard, position, error))?;
-                state.apply(stamp, &event).map_err(|error| ReadError::at(log, shard, position, error))?;
-            }
-        }
-        scan.tail()?;
-        Ok(Self { shard, scan, state })
+    pub fn read(log: &Log, shard: ShardNumber, derived: &Path) -> Result<Self, ReadError> {
+        let mut rebuild = Rebuild::from_checkpoint(log, shard, derived)?;
+        let began_at = rebuild.scan.position();
+        while rebuild.step(|_| true)? {}
+        rebuild.scan.tail()?;
+        Ok(Self { rebuild, began_at })
     }
 
     pub fn state(&self) -> &State {
-        &self.state
+        &self.rebuild.state
     }
 
     /// Cuts a torn tail, and makes the shard ready for writing.
     pub fn resume(
         self,
-        options: WriterOptions,
+        (log, options): (&Log, WriterOptions),
         policy: Policy,
-        salts: StdRng,
+        (notary, salts): (Notary, StdRng),
     ) -> Result<(Shard, Option<Tear>), ReadError> {
-        let recovered = self.scan.recover(options)?;
+        let recovered = self.rebuild.scan.recover(options)?;
         let shard = Shard {
-            index: ShardIndex(self.shard.0),
+            index: ShardIndex(self.rebuild.shard.0),
             policy,
-            state: self.state,
+            state: self.rebuild.state,
+            seals: Seals::new(log.clone(), notary),
             journal: Journal::new(recovered.writer, salts),
             now: Timestamp::default(),
             lanes: Default::default(),

@@ -61,7 +61,7 @@ impl Shard {
             self.is_open_call(message) && self.state.messages.queues[queue].backlog.contains(message)
         });
         let unanswerable: Vec<_> = waiting.collect();
-        self.log(Purged { queue: queue.0, actor });
+        self.log(Purged { queue: queue.0, actor, tenant_name: sender.tenant_name, address });
         unanswerable.into_iter().for_each(|message| self.time_out(message));
         self.lanes.stir(queue);
         count

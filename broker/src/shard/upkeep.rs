@@ -19,7 +19,7 @@ impl Shard {
         let lease = self.state.messages.leases.first().map_or(Timestamp::NEVER, |&(until, _)| until);
         let call = self.state.calls.next_due().map_or(Timestamp::NEVER, |(due, _)| due);
         let job = self.state.ledgers.next_due().map_or(Timestamp::NEVER, |(due, _)| due);
-        lease.min(call).min(job).min(self.lanes.next_expiry()).min(self.next_sweep)
+        lease.min(call).min(job).min(self.lanes.next_expiry()).min(self.next_sweep).min(self.seals.deadline())
     }
 
     pub fn handle_timeout(&mut self, now: Timestamp) {
@@ -31,6 +31,7 @@ impl Shard {
         self.tend_calls(BUDGET);
         self.tend_ledgers(BUDGET);
         self.expire();
+        self.tend_seals();
         if self.next_sweep < now {
             self.next_sweep = now + self.policy.queue_idle;
             self.close_idle_queues();
@@ -85,7 +86,9 @@ impl Shard {
             }
         }
         for queue in idle {
-            self.log(QueueClosed { queue: queue.0 });
+            let found = &self.state.messages.queues[queue];
+            let (tenant_name, address) = &(found.tenant_name.clone(), found.address.clone());
+            self.log(QueueClosed { queue: queue.0, tenant_name, address });
         }
     }
 }

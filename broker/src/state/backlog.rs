@@ -2,14 +2,19 @@
 
 use std::cell::Cell;
 use std::collections::VecDeque;
+use std::fmt;
+use std::sync::Arc;
 
+use serde::de::{SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_bytes::ByteBuf;
 use tillwire_protocols::model::Timestamp;
 use tillwire_storage::Position;
 
 /// Chunks keep an insert in the middle cheap, and growth free of large copies.
 const CHUNK_ENTRIES: usize = 512;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub position: Position,
     pub expires_at: Timestamp,
@@ -19,15 +24,17 @@ pub struct Entry {
     pub strikes: u16,
 }
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Backlog {
     /// None is empty, unless it is the only one.
     chunks: VecDeque<Chunk>,
     len: usize,
 }
 
+#[derive(Clone, Debug)]
 struct Chunk {
-    entries: VecDeque<Entry>,
+    /// A snapshot shares them until one side changes.
+    entries: Arc<VecDeque<Entry>>,
     /// No entry expires before this. A search tightens it.
     earliest: Cell<Timestamp>,
 }
@@ -46,7 +53,7 @@ impl Backlog {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.chunks.iter().flat_map(|chunk| &chunk.entries)
+        self.chunks.iter().flat_map(|chunk| chunk.entries.iter())
     }
 
     pub fn contains(&self, position: Position) -> bool {
@@ -58,7 +65,7 @@ impl Backlog {
         if last.is_none_or(|last| last.position < entry.position) {
             if self.chunks.back().is_none_or(|chunk| chunk.entries.len() == CHUNK_ENTRIES) {
                 self.chunks
-                    .push_back(Chunk { entries: VecDeque::new(), earliest: Cell::new(Timestamp::NEVER) });
+                    .push_back(Chunk { entries: Arc::default(), earliest: Cell::new(Timestamp::NEVER) });
             }
             let index = self.chunks.len() - 1;
             return self.place(index, self.chunks[index].entries.len(), entry);
@@ -67,7 +74,7 @@ impl Backlog {
         if self.chunks[index].entries.len() == CHUNK_ENTRIES {
             let chunk = &mut self.chunks[index];
             let upper = Chunk {
-                entries: chunk.entries.split_off(CHUNK_ENTRIES / 2),
+                entries: Arc::new(Arc::make_mut(&mut chunk.entries).split_off(CHUNK_ENTRIES / 2)),
                 earliest: chunk.earliest.clone(),
             };
             self.chunks.insert(index + 1, upper);
@@ -84,7 +91,7 @@ impl Backlog {
         let is_first = self.front()?.position == position;
         let (index, offset) = if is_first { (0, 0) } else { self.find(position)? };
         let is_only = self.chunks.len() == 1;
-        let entries = &mut self.chunks[index].entries;
+        let entries = Arc::make_mut(&mut self.chunks[index].entries);
         let entry = if is_first { entries.pop_front() } else { entries.remove(offset) };
         // A queue that is drained as it fills keeps one small chunk, and allocates nothing.
         if entries.is_empty() && !(is_only && entries.capacity() <= 64) {
@@ -117,10 +124,11 @@ impl Backlog {
 
     fn place(&mut self, index: usize, offset: usize, entry: Entry) {
         let chunk = &mut self.chunks[index];
-        if offset == chunk.entries.len() {
-            chunk.entries.push_back(entry)
+        let entries = Arc::make_mut(&mut chunk.entries);
+        if offset == entries.len() {
+            entries.push_back(entry)
         } else {
-            chunk.entries.insert(offset, entry)
+            entries.insert(offset, entry)
         }
         chunk.earliest.set(chunk.earliest.get().min(entry.expires_at));
         self.len += 1;
@@ -134,6 +142,55 @@ impl Backlog {
     fn find(&self, position: Position) -> Option<(usize, usize)> {
         let index = self.chunk_for(position);
         Some((index, self.chunks.get(index)?.entries.binary_search_by_key(&position, |it| it.position).ok()?))
+    }
+}
+
+/// It is stored as byte strings of 512 entries, each three little-endian numbers.
+impl Serialize for Backlog {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let mut entries = self.iter();
+        out.collect_seq((0..self.len.div_ceil(CHUNK_ENTRIES)).map(|_| {
+            let mut bytes = ByteBuf::new();
+            for entry in entries.by_ref().take(CHUNK_ENTRIES) {
+                let counts =
+                    u64::from(entry.size) | u64::from(entry.attempts) << 32 | u64::from(entry.strikes) << 48;
+                bytes.extend_from_slice(
+                    [entry.position.0, entry.expires_at.0, counts].map(u64::to_le_bytes).as_flattened(),
+                );
+            }
+            bytes
+        }))
+    }
+}
+
+impl<'de> Deserialize<'de> for Backlog {
+    fn deserialize<D: Deserializer<'de>>(stored: D) -> Result<Self, D::Error> {
+        stored.deserialize_seq(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Backlog {
+    type Value = Self;
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("byte strings of entries")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut parts: A) -> Result<Self, A::Error> {
+        while let Some(bytes) = parts.next_element::<ByteBuf>()? {
+            for numbers in bytes.as_chunks().0.as_chunks().0 {
+                let [position, expires_at, counts] = numbers.map(u64::from_le_bytes);
+                let (size, attempts, strikes) = (counts as u32, (counts >> 32) as u16, (counts >> 48) as u16);
+                self.insert(Entry {
+                    position: Position(position),
+                    expires_at: Timestamp(expires_at),
+                    size,
+                    attempts,
+                    strikes,
+                });
+            }
+        }
+        Ok(self)
     }
 }
 

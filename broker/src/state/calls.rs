@@ -3,23 +3,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::HashMap;
-use tillwire_protocols::model::{CallState, TenantId, Timestamp};
+use serde::{Deserialize, Serialize};
+use tillwire_protocols::model::stored::sorted_map;
+use tillwire_protocols::model::{Address, CallState, Class, Client, TenantId, Timestamp};
 use tillwire_storage::Position;
 
 use super::idempotency::Key;
 use super::{QueueNumber, Stamp};
-use crate::events::{CallEnded, CallOpened, CallReplied};
+use crate::events::{CallEnded, CallOpened, CallReplied, Erased};
 
 /// A call is known by the position of its message.
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Calls {
     calls: BTreeMap<Position, Call>,
+    #[serde(serialize_with = "sorted_map")]
     by_key: HashMap<(TenantId, Key), Position>,
     due: BTreeSet<(Timestamp, Position)>,
     tenants: BTreeMap<TenantId, Tally>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Call {
     pub tenant: TenantId,
     pub key: Key,
@@ -42,7 +45,7 @@ pub struct Call {
     pub reply_to: Box<str>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Tally {
     count: usize,
     ended: BTreeSet<(Timestamp, Position)>,
@@ -60,6 +63,10 @@ impl Calls {
 
     pub fn iter(&self) -> impl Iterator<Item = (&Position, &Call)> {
         self.calls.iter()
+    }
+
+    pub fn count(&self) -> usize {
+        self.calls.len()
     }
 
     pub fn next_due(&self) -> Option<(Timestamp, Position)> {
@@ -113,6 +120,21 @@ impl Calls {
     pub(super) fn note_reply(&mut self, event: &CallReplied) -> Option<()> {
         self.calls.get_mut(&Position(event.message))?.reply = Some((Position(event.reply), event.size));
         Some(())
+    }
+
+    /// The call stays, so that a repeat still does not run.
+    pub(super) fn note_erased(&mut self, event: &Erased<'_>) {
+        let is_it = |(record, _): &mut (Position, u32)| record.0 == event.record;
+        if let Some(call) = self.calls.get_mut(&Position(event.message)) {
+            call.answer.take_if(is_it);
+        }
+        if Address::parse(event.address)
+            .is_ok_and(|address| matches!(address.class, Class::Mailbox(Client::Pos)))
+        {
+            self.calls
+                .values_mut()
+                .for_each(|call| call.reply = call.reply.filter(|reply| reply.0.0 != event.record));
+        }
     }
 
     /// A second outcome does not fit the state.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use tillwire_protocols::model::{TenantId, Timestamp};
 use tillwire_storage::Position;
 
@@ -11,10 +12,10 @@ use crate::events::Notified;
 /// Beyond this, a tenant's stalest channel is forgotten.
 const MAX_CHANNELS: usize = 100_000;
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Channels(BTreeMap<TenantId, TenantChannels>);
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct TenantChannels {
     windows: BTreeMap<Arc<str>, Window>,
     /// Each window with messages, by the end of its newest.
@@ -25,14 +26,17 @@ struct TenantChannels {
     floor: Position,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Window {
     kept: VecDeque<Kept>,
     /// The newest message that it may have had and has no longer.
     floor: Position,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Kept {
     pub position: Position,
+    /// Zero once it is erased.
     pub size: u32,
     pub until: Timestamp,
     /// The one user that it is for, or empty.
@@ -51,7 +55,7 @@ impl Channels {
         let Some(window) = channels.windows.get(address) else {
             return (last >= channels.floor).then(Vec::new);
         };
-        let later: Vec<_> = window.kept.iter().filter(|kept| kept.position > last).collect();
+        let later: Vec<_> = window.kept.iter().filter(|kept| kept.position > last && kept.size > 0).collect();
         (last >= window.floor && later.iter().all(|kept| kept.until > now)).then_some(later)
     }
 
@@ -59,12 +63,25 @@ impl Channels {
         self.0.keys().copied()
     }
 
-    /// Each window's address, floor and messages.
-    pub fn iter(&self) -> impl Iterator<Item = (&str, Position, &VecDeque<Kept>)> {
+    pub(super) fn kept(&self) -> impl Iterator<Item = &Kept> {
         self.0
             .values()
-            .flat_map(|channels| &channels.windows)
-            .map(|(address, window)| (&**address, window.floor, &window.kept))
+            .flat_map(|channels| channels.windows.values())
+            .flat_map(|window| &window.kept)
+            .filter(|kept| kept.size > 0)
+    }
+
+    pub(super) fn entries(&self) -> usize {
+        self.0.values().map(|channels| 10 * channels.windows.len()).sum()
+    }
+
+    pub(super) fn remove(&mut self, (tenant, address): (TenantId, &str), message: Position) {
+        let window = self.0.get_mut(&tenant).and_then(|channels| channels.windows.get_mut(address));
+        window
+            .into_iter()
+            .flat_map(|window| &mut window.kept)
+            .filter(|kept| kept.position == message)
+            .for_each(|kept| kept.size = 0);
     }
 
     pub(super) fn add(&mut self, event: &Notified<'_>, now: Timestamp) {

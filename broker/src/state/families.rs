@@ -2,18 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use serde::{Deserialize, Serialize};
 use tillwire_protocols::model::Timestamp;
 
 use crate::events::Rotated;
 
 /// A family's id is random, and only a token that the broker signed names one.
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Families {
     pub newest: BTreeMap<[u8; 16], Generation>,
     by_end: BTreeSet<(Timestamp, [u8; 16])>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Generation {
     pub number: u32,
     pub since: Timestamp,

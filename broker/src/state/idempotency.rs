@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+use tillwire_protocols::model::stored::sorted_map;
 use tillwire_protocols::model::{Fingerprint, TenantId, Timestamp};
 use tillwire_storage::Position;
 
@@ -12,11 +14,12 @@ pub type Key = [u8; 16];
 
 /// Each tenant has its own limit for each length of window, so that neither another tenant's keys nor
 /// longer-lived ones push a key out.
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Keys(BTreeMap<TenantId, TenantKeys>);
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct TenantKeys {
+    #[serde(serialize_with = "sorted_map")]
     messages: HashMap<Key, (Position, Timestamp)>,
     by_window: BTreeMap<u64, BTreeSet<(Timestamp, Key)>>,
 }
@@ -35,13 +38,8 @@ impl Keys {
         self.0.keys().copied()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (TenantId, Timestamp, &Key, Position)> {
-        self.0.iter().flat_map(|(&tenant, keys)| {
-            keys.by_window
-                .values()
-                .flatten()
-                .map(move |(until, key)| (tenant, *until, key, keys.messages[key].0))
-        })
+    pub(super) fn entries(&self) -> usize {
+        self.0.values().map(|keys| keys.messages.len()).sum()
     }
 
     /// Each new key clears a few lapsed ones away, so there is never a long sweep.

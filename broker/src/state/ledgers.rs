@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use tillwire_protocols::cashless::ledger::Ledger;
 use tillwire_protocols::model::{TenantId, Timestamp};
 
 use crate::events::LedgerChanged;
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ledgers {
     /// With the tenant's name.
     pub by_tenant: BTreeMap<TenantId, (Arc<str>, Ledger)>,

@@ -4,40 +4,48 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
+use serde::{Deserialize, Serialize};
+use tillwire_protocols::model::stored::{sorted_map, sorted_set};
 use tillwire_protocols::model::{ActorId, DeadReason, TenantId, Timestamp};
 use tillwire_storage::Position;
 
 use super::Stamp;
-use super::backlog::{Backlog, Entry};
+use super::backlog::Entry;
 use super::idempotency::Key;
 use super::queues::{QueueNumber, Queues};
 use crate::events::{Cause, Event, NO_QUEUE};
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Messages {
     pub queues: Queues,
+    #[serde(serialize_with = "sorted_map")]
     pub held: HashMap<Position, Held>,
     /// Waiting messages that were out before, or that are dead. A late ack finds them here.
+    #[serde(serialize_with = "sorted_map")]
     pub tried: HashMap<Position, QueueNumber>,
+    #[serde(serialize_with = "sorted_map")]
     pub dead: HashMap<Position, DeadLetter>,
     /// Messages that were dead and have been requeued. An ack meant for the dead letter must not end them.
+    #[serde(serialize_with = "sorted_set")]
     pub revived: HashSet<Position>,
     /// Leased messages by the lease's end.
     pub leases: BTreeSet<(Timestamp, Position)>,
     /// Leased messages by their token, with their labels.
     pub fetches: BTreeMap<(u64, Position), Box<str>>,
+    #[serde(serialize_with = "sorted_map")]
     pub names: HashMap<(QueueNumber, Key), Position>,
+    #[serde(serialize_with = "sorted_map")]
     named: HashMap<Position, (QueueNumber, Key)>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Held {
     pub queue: QueueNumber,
     pub entry: Entry,
     pub holder: Holder,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Holder {
     Session {
         actor: ActorId,
@@ -51,7 +59,7 @@ pub enum Holder {
     Nobody,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DeadLetter {
     pub origin: Arc<str>,
     pub reason: DeadReason,
@@ -64,6 +72,10 @@ impl Messages {
             Some(held) => Some((held.queue, Some(held.holder))),
             None => Some((*self.tried.get(&message)?, None)),
         }
+    }
+
+    pub(super) fn entries(&self) -> usize {
+        self.queues.count() + self.held.len() + self.tried.len() + self.dead.len() + self.names.len()
     }
 
     pub fn dead_reason(&self, message: Position) -> Option<DeadReason> {
@@ -153,13 +165,13 @@ impl Messages {
         Some(())
     }
 
-    pub(super) fn purge(&mut self, queue: QueueNumber) -> Option<Backlog> {
+    pub(super) fn purge(&mut self, queue: QueueNumber) -> Option<()> {
         let purged = std::mem::take(&mut self.queues.get_mut(queue)?.backlog);
         for entry in purged.iter() {
             self.tried.remove(&entry.position);
             self.forget(entry.position);
         }
-        Some(purged)
+        Some(())
     }
 
     pub(super) fn drop_tenant(&mut self, tenant: TenantId) -> Option<()> {

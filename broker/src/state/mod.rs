@@ -1,5 +1,8 @@
 //! What a shard's log adds up to. It changes only in [`State::apply`], which reads no body, clock or
 //! setting, so serving and recovery reach the same state.
+//!
+//! A base in the log holds these types by their fields' names. So a name never changes, and a new field
+//! needs a default.
 
 mod backlog;
 mod calls;
@@ -12,20 +15,21 @@ mod messages;
 mod queues;
 pub mod registry;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use backlog::Entry;
 pub use calls::Call;
-pub use digest::Summary;
+pub use digest::{Hashing, Overview};
 pub use messages::{Held, Holder, Messages};
 pub use queues::QueueNumber;
+use serde::{Deserialize, Serialize};
 use tillwire_protocols::model::{ActorId, Registry, TenantId, Timestamp};
 use tillwire_storage::Position;
 
 use crate::events::{Event, Leased, Sent};
 use crate::history::Index;
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct State {
     pub messages: Messages,
     pub calls: calls::Calls,
@@ -37,13 +41,25 @@ pub struct State {
     pub sessions: BTreeMap<Position, Session>,
     /// Empty except on shard 0.
     pub registry: Registry,
-    pub history: Index,
     /// The registry's records up to here owe this shard nothing.
     pub paid_through: u64,
+    /// Records whose erasure is logged, and whose files may not be rewritten yet.
+    pub erasures: BTreeSet<Position>,
+    #[serde(skip)]
+    pub trail: Trail,
+}
+
+/// What is known of the log itself. The digest leaves it out, so a restart alone changes no digest.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Trail {
+    /// Of the latest segment.
+    pub history: Index,
     pub key_check: Option<u64>,
     /// How many records have been applied, and where the last of them ends.
     pub records: u64,
     pub end: Position,
+    /// The end and the count at the last record that is not about the log itself.
+    pub changed: (Position, u64),
 }
 
 /// Where and when a record was written.
@@ -54,7 +70,7 @@ pub struct Stamp {
     pub at: Timestamp,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Session {
     pub tenant: TenantId,
     pub tenant_name: Box<str>,
@@ -71,14 +87,48 @@ pub struct Session {
 pub struct Inconsistent;
 
 impl State {
+    /// The records whose bodies may still be read for a client. Retention keeps them.
+    pub fn references(&self) -> impl Iterator<Item = Position> {
+        let waiting = self
+            .messages
+            .queues
+            .iter()
+            .flat_map(|(_, queue)| queue.backlog.iter().map(|entry| entry.position));
+        let calls = self.calls.iter().flat_map(|(&message, call)| {
+            [call.answer, call.reply].into_iter().flatten().map(|(record, _)| record).chain([message])
+        });
+        let windows = self.channels.kept().map(|kept| kept.position);
+        waiting.chain(self.messages.held.keys().copied()).chain(calls).chain(windows)
+    }
+
+    /// About how many things a clone copies. It shares the backlogs.
+    pub fn entries(&self) -> usize {
+        let ledgers = self.ledgers.by_tenant.values().map(|(_, ledger)| ledger.entries()).sum::<usize>();
+        let own = self.calls.count() + self.families.newest.len() + self.sessions.len();
+        own + ledgers
+            + self.messages.entries()
+            + self.channels.entries()
+            + self.keys.entries()
+            + self.registry.entries()
+    }
+
     pub fn apply(&mut self, stamp: Stamp, event: &Event<'_>) -> Result<(), Inconsistent> {
-        self.records += 1;
-        self.end = stamp.position + stamp.size;
-        if let Some(message) = event.message() {
-            self.history.mention(Position(message));
+        let trail = &mut self.trail;
+        trail.history.observe(trail.records, stamp.at, event);
+        (trail.end, trail.records) = (stamp.position + stamp.size, trail.records + 1);
+        if !matches!(event, Event::Started(_) | Event::Indexed(_) | Event::Signed(_)) {
+            trail.changed = (trail.end, trail.records);
         }
         match event {
-            Event::Started(event) => self.key_check = Some(event.key_check),
+            Event::Started(event) => trail.key_check = Some(event.key_check),
+            Event::Erased(event) => {
+                self.erasures.insert(Position(event.record));
+                self.calls.note_erased(event);
+                self.channels.remove((TenantId(event.tenant), event.address), Position(event.record));
+            }
+            Event::Wiped(event) => {
+                self.erasures.remove(&Position(event.record)).then_some(()).ok_or(Inconsistent)?
+            }
             Event::Connected(event) => {
                 let session = Session {
                     tenant: TenantId(event.tenant),
@@ -108,10 +158,7 @@ impl State {
             Event::CallEnded(event) => self.calls.end(stamp, event).ok_or(Inconsistent)?,
             Event::CallForgotten(event) => self.calls.forget(Position(event.message)).ok_or(Inconsistent)?,
             Event::CallReplied(event) => self.calls.note_reply(event).ok_or(Inconsistent)?,
-            Event::Notified(event) => {
-                self.channels.add(event, stamp.at);
-                self.history.note_notification(TenantId(event.tenant), stamp.at);
-            }
+            Event::Notified(event) => self.channels.add(event, stamp.at),
             Event::Rotated(event) => self.families.rotate(event, stamp.at),
             Event::LedgerChanged(event) => self.ledgers.apply(event, stamp.at).ok_or(Inconsistent)?,
             Event::Paid(event) => self.paid_through = event.through,
@@ -119,11 +166,10 @@ impl State {
                 self.calls.note_sent(Position(*message));
                 self.messages.apply(stamp, event).ok_or(Inconsistent)?;
             }
-            Event::Purged(event) => {
-                let purged = self.messages.purge(QueueNumber(event.queue)).ok_or(Inconsistent)?;
-                purged.iter().for_each(|entry| self.history.mention(entry.position));
-            }
+            Event::Purged(event) => self.messages.purge(QueueNumber(event.queue)).ok_or(Inconsistent)?,
             Event::Requested(_)
+            | Event::Indexed(_)
+            | Event::Signed(_)
             | Event::Rejected(_)
             | Event::Frame(_)
             | Event::Subscribed(_)

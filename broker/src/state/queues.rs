@@ -5,14 +5,16 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize, Serializer};
 use tillwire_protocols::model::{Address, Class, TenantId};
 
 use super::backlog::Backlog;
 
 /// Names a queue on one shard, until it is closed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct QueueNumber(pub u32);
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Queue {
     pub tenant: TenantId,
     pub tenant_name: Arc<str>,
@@ -24,7 +26,8 @@ pub struct Queue {
     pub leased: usize,
 }
 
-#[derive(Default)]
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(from = "Vec<Option<Queue>>")]
 pub struct Queues {
     slots: Vec<Option<Queue>>,
     vacant: BTreeSet<QueueNumber>,
@@ -54,6 +57,10 @@ impl Queues {
 
     pub fn of_tenant(&self, tenant: TenantId) -> impl Iterator<Item = QueueNumber> {
         self.by_address.get(&tenant).into_iter().flat_map(|queues| queues.values().copied())
+    }
+
+    pub fn count(&self) -> usize {
+        self.slots.len() - self.vacant.len()
     }
 
     pub fn count_of(&self, tenant: TenantId) -> usize {
@@ -96,6 +103,29 @@ impl Queues {
             self.by_address.remove(&queue.tenant);
         }
         Some(queue)
+    }
+}
+
+impl Serialize for Queues {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        self.slots.serialize(out)
+    }
+}
+
+impl From<Vec<Option<Queue>>> for Queues {
+    fn from(slots: Vec<Option<Queue>>) -> Self {
+        let mut queues = Self::default();
+        for (number, slot) in (0..).map(QueueNumber).zip(&slots) {
+            match slot {
+                Some(queue) => queues
+                    .by_address
+                    .entry(queue.tenant)
+                    .or_default()
+                    .extend([(queue.address.clone(), number)]),
+                None => queues.vacant.extend([number]),
+            }
+        }
+        Self { slots, ..queues }
     }
 }
 

@@ -93,9 +93,9 @@ pub fn apply(registry: &mut Registry, stamp: Stamp, event: &Event<'_>) {
         Event::ImageSet(event) => {
             if let Some(tenant) = registry.tenant_mut(TenantId(event.tenant)) {
                 tenant.images.remove(event.id);
-                tenant
-                    .images
-                    .extend((!event.bytes.is_empty()).then(|| (event.id.to_owned(), event.bytes.into())));
+                tenant.images.extend(
+                    (!event.bytes.is_empty()).then(|| (event.id.to_owned(), event.bytes.to_vec().into())),
+                );
             }
         }
         Event::MaintenanceSet(event) => registry.is_in_maintenance = event.on,

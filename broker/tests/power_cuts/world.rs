@@ -10,7 +10,7 @@ use rand::{Rng, SeedableRng};
 use tillwire_broker::engine::{self, Core, Driver, Mail, Now, Outfit, Transport};
 use tillwire_broker::history::Archive;
 use tillwire_broker::settings::Settings;
-use tillwire_broker::shard::{CoreIndex, Errand, Job};
+use tillwire_broker::shard::{Chore, CoreIndex, Errand, Job};
 use tillwire_broker::store::{Machine, Store};
 use tillwire_protocols::model::{ShardIndex, Timestamp};
 use tillwire_storage::{Disk, Log, MemoryDisk, Write};
@@ -37,6 +37,7 @@ struct Machinery {
     sockets: BTreeMap<usize, Pipes>,
     writes: Vec<Write>,
     jobs: VecDeque<Job>,
+    chores: VecDeque<Chore>,
     outbox: VecDeque<(CoreIndex, Mail)>,
 }
 
@@ -172,6 +173,10 @@ impl Driver for Machinery {
 
     fn read_log(&mut self, job: Job) {
         self.jobs.push_back(job);
+    }
+
+    fn hand_over(&mut self, chore: Chore) {
+        self.chores.push_back(chore);
     }
 
     fn call_out(&mut self, errand: Errand) {

@@ -159,7 +159,7 @@ fn replay_selects_by_time_and_merges_the_shards_in_order() {
             .map(|line| line["body"].as_u64().unwrap())
             .eq(2..7)
     );
-    assert_eq!(command(&["log", "replay", "--since", "yesterday"]).output().unwrap().status.code(), Some(2));
+    assert_eq!(command(&["log", "replay", "--since", "soon"]).output().unwrap().status.code(), Some(2));
 }
 
 #[test]

@@ -116,8 +116,9 @@ fn replaying_the_log_gives_the_live_state() {
 
     broker.kill();
     let log = Log::open(Arc::new(OsDisk), &broker.data.join("log")).unwrap().unwrap();
-    let replayed =
-        log.shards().map(|shard| Recovery::read(&log, shard).unwrap().state().summarize(ShardIndex(shard.0)));
+    let replayed = log.shards().map(|shard| {
+        Recovery::read(&log, shard, &broker.data.join("none")).unwrap().state().summarize(ShardIndex(shard.0))
+    });
     assert_eq!(json!(replayed.collect::<Vec<_>>()), live["shards"]);
 }
 

@@ -1,7 +1,7 @@
 //! A tenant's menu, products, fields and configuration.
 
 use rust_decimal::Decimal;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use super::amount::{self, MAX_PLACES};
@@ -112,6 +112,19 @@ impl Catalogue {
         variants()
             .find(|product| product.variant == variant)
             .or_else(|| variants().next().filter(|_| variant.is_empty()))
+    }
+}
+
+/// A snapshot has only the text.
+impl Serialize for Catalogue {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(self.text.get())
+    }
+}
+
+impl<'de> Deserialize<'de> for Catalogue {
+    fn deserialize<D: Deserializer<'de>>(stored: D) -> Result<Self, D::Error> {
+        Self::parse(String::deserialize(stored)?.as_bytes()).map_err(serde::de::Error::custom)
     }
 }
 

@@ -200,7 +200,7 @@ impl From<Refusal> for Problem {
             Refusal::NotFound | Refusal::NoSuchCall => 404,
             Refusal::SecretInUse | Refusal::Outdated | Refusal::CallInUse => 409,
             Refusal::TooManyPending | Refusal::TooManyUsers => 403,
-            Refusal::Unreadable => 500,
+            Refusal::Unreadable | Refusal::NotErased => 500,
         };
         Self::new(status, refusal.to_string())
     }

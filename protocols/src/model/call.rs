@@ -53,20 +53,20 @@ pub struct CallView {
     pub answer: Vec<u8>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum CallState {
     Open,
     Answered,
     TimedOut,
 }
 
-impl CallView {
-    pub fn state_name(&self) -> &'static str {
-        match self.state {
-            CallState::Open if self.was_sent => "sent",
-            CallState::Open => "queued",
-            CallState::Answered => "answered",
-            CallState::TimedOut => "expired",
+impl CallState {
+    pub fn name(self, was_sent: bool) -> &'static str {
+        match self {
+            Self::Open if was_sent => "sent",
+            Self::Open => "queued",
+            Self::Answered => "answered",
+            Self::TimedOut => "expired",
         }
     }
 }

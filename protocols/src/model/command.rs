@@ -172,6 +172,16 @@ pub enum Command<'a> {
     IsSeated {
         mailbox: &'a str,
     },
+    /// Answers with a list for each id: the records that hold its body.
+    FindCopies {
+        ids: Vec<MessageId>,
+    },
+    /// Its outcome comes when no file has these bodies any more.
+    Erase {
+        erasures: Vec<Erasure>,
+        by: &'a str,
+        reason: &'a str,
+    },
     /// Describes the shard's state.
     Inspect,
     /// Lists the shard's sessions, of the order's tenant if it has one.
@@ -191,6 +201,17 @@ pub struct HistoryQuery {
     /// Whose private messages to show beside the public ones.
     pub user: Option<String>,
     pub limit: u32,
+}
+
+/// A record whose body is to go, and the message that it is of. One that is of none names itself.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Erasure {
+    pub record: u64,
+    pub message: u64,
+    pub queue: u32,
+    pub tenant: u32,
+    pub tenant_name: String,
+    pub address: String,
 }
 
 /// A client's place, which one connection has at a time.

@@ -8,6 +8,7 @@ mod id;
 mod notice;
 mod registry;
 mod signal;
+pub mod stored;
 mod time;
 
 pub use address::{
@@ -16,8 +17,8 @@ pub use address::{
 };
 pub use call::{ANSWER_KIND, Answer, CallState, CallView, TIMEOUT_KIND, Terms};
 pub use command::{
-    Actor, Amendment, Caller, Command, Feed, Frame, HistoryQuery, Order, PRIVATE_KIND, Publication, Scope,
-    Seat, TenantProfile, Verdict, WINDOW_BYTES,
+    Actor, Amendment, Caller, Command, Erasure, Feed, Frame, HistoryQuery, Order, PRIVATE_KIND, Publication,
+    Scope, Seat, TenantProfile, Verdict, WINDOW_BYTES,
 };
 pub use holding::Holding;
 pub use id::{

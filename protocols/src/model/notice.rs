@@ -5,6 +5,7 @@ use super::id::{ActorId, ConnectionId, MessageId, ShardIndex, SubscriptionNumber
 use super::signal::Signal;
 use super::time::Timestamp;
 use crate::cashless::ledger::Reply;
+use serde::{Deserialize, Serialize};
 
 #[derive(Debug)]
 pub enum Notice<'a> {
@@ -88,6 +89,8 @@ pub enum Refusal {
     TooManyUsers,
     #[error("the log could not be read")]
     Unreadable,
+    #[error("the erasure is logged, but its files could not be rewritten; repeat it")]
+    NotErased,
 }
 
 /// A stored message, as a view of its record.
@@ -112,7 +115,7 @@ pub struct Message<'a> {
     pub is_pushed: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum DeadReason {
     Expired,
     RedeliveryLimit,

@@ -119,6 +119,8 @@ impl<'a> View<'a> {
         let Returned { result, error } = json::object(&call.answer).unwrap_or_default();
         let error = if call.state == CallState::TimedOut {
             to_raw_value(&TIME_LIMIT_EXPIRED).ok()
+        } else if call.state == CallState::Answered && call.answer.is_empty() {
+            to_raw_value(&serde_json::json!({ "message": "The answer was erased", "code": "ERASED" })).ok()
         } else {
             error.map(ToOwned::to_owned)
         };
@@ -128,7 +130,7 @@ impl<'a> View<'a> {
             error,
             id: call.id.to_string(),
             method: &call.method,
-            state: call.state_name(),
+            state: call.state.name(call.was_sent),
             sent: call.was_sent,
         }
     }

@@ -100,7 +100,7 @@ pub fn status(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Probl
                 id: call.id.to_string(),
                 config_id: ConfigId(Address::parse(&call.address).map_or("", Address::owner)),
                 request_type: &call.method,
-                state: call.state_name(),
+                state: call.state.name(call.was_sent),
                 status: reported.as_ref().map(|reported| &*reported.status),
                 result: reported.as_ref().and_then(|reported| reported.result),
             };

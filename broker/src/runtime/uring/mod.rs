@@ -29,7 +29,7 @@ use super::post::{Mailbox, PostOffice};
 use super::readers::ReaderLine;
 use super::{Report, machine};
 use crate::engine::{Core, Driver, Mail, Now, Outfit, Transport};
-use crate::shard::{CoreIndex, Errand, Job};
+use crate::shard::{Chore, CoreIndex, Errand, Job};
 
 /// What one core's thread needs.
 pub struct Kit {
@@ -39,6 +39,7 @@ pub struct Kit {
     pub post: PostOffice,
     pub readers: ReaderLine,
     pub errands: Sender<Errand>,
+    pub chores: Sender<Chore>,
     pub admission: Admission,
     pub log: Log,
     pub segment_bytes: u64,
@@ -50,6 +51,7 @@ struct Uring {
     post: PostOffice,
     readers: ReaderLine,
     errands: Sender<Errand>,
+    chores: Sender<Chore>,
     admission: Admission,
     /// A log write waits for the reactor's next visit to the kernel.
     has_unsubmitted: bool,
@@ -86,14 +88,23 @@ pub fn run(kit: Kit, cpu: usize, reporter: &Sender<Report>) -> anyhow::Result<()
 }
 
 async fn pump(kit: Kit, reporter: &Sender<Report>) -> anyhow::Result<()> {
-    let Kit { outfit, mailbox, listeners, post, readers, errands, admission, log, segment_bytes } = kit;
+    let Kit { outfit, mailbox, listeners, post, readers, errands, chores, admission, log, segment_bytes } =
+        kit;
     let mut core = Core::new(outfit);
     let mut acceptors = accept::start(listeners, &admission)?;
     // SAFETY: `into_raw_fd` gives up the open socket, so the new stream is its only owner.
     let mut bell = unsafe { UnixStream::from_raw_fd(mailbox.bell.into_raw_fd()) };
     let appenders = Appenders::new(log, segment_bytes, reporter.clone());
-    let mut driver =
-        Uring { streams: Vec::new(), appenders, post, readers, errands, admission, has_unsubmitted: false };
+    let mut driver = Uring {
+        streams: Vec::new(),
+        appenders,
+        post,
+        readers,
+        errands,
+        chores,
+        admission,
+        has_unsubmitted: false,
+    };
     let (started, mut events) = (Instant::now(), vec![Wakeup::Ready(Token::Bell)]);
     let _ = reporter.send(Report::Running);
 
@@ -170,6 +181,10 @@ impl Driver for Uring {
 
     fn read_log(&mut self, job: Job) {
         self.readers.send(job);
+    }
+
+    fn hand_over(&mut self, chore: Chore) {
+        let _ = self.chores.send(chore);
     }
 
     fn call_out(&mut self, errand: Errand) {

@@ -20,7 +20,7 @@ use crate::model::Timestamp;
 /// How many of a reader's latest `tapId`s are known again.
 const REMEMBERED_TAPS: usize = 64;
 
-#[derive(Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ledger {
     tags: BTreeMap<String, Tag>,
     jobs: BTreeMap<String, Job>,
@@ -28,12 +28,11 @@ pub struct Ledger {
     /// The reader on which a tag lies.
     places: BTreeMap<String, String>,
     /// Jobs by their deadline while they are pending, and then by when they are forgotten.
-    #[serde(skip)]
     due: BTreeSet<(Timestamp, String)>,
 }
 
 /// What is going on at one reader.
-#[derive(Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Station {
     epoch: u64,
     /// The tag that lies on it, and whether that is valid.
@@ -48,7 +47,7 @@ struct Station {
     listeners: Vec<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Job {
     reader: String,
     kind: JobKind,
@@ -61,10 +60,11 @@ struct Job {
     due: Timestamp,
     status: Status,
     details: String,
-    result: Option<Box<serde_json::value::RawValue>>,
+    /// The tag as JSON.
+    result: Option<Box<str>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Status {
     Pending,
     Cancelled,
@@ -201,6 +201,15 @@ impl Ledger {
         self.due.first().map_or(Timestamp::NEVER, |(due, _)| *due)
     }
 
+    /// How many jobs, tags and readers it holds.
+    pub fn entries(&self) -> usize {
+        self.jobs.len() + self.tags.len() + self.stations.len()
+    }
+
+    pub fn balances(&self) -> impl Iterator<Item = (&str, Credits)> {
+        self.tags.iter().map(|(tag_nr, tag)| (&**tag_nr, tag.credits))
+    }
+
     /// `None` means that the change does not fit: a second outcome, say, or a balance below zero.
     pub fn apply(&mut self, change: Change, now: Timestamp) -> Option<()> {
         match change {
@@ -237,7 +246,7 @@ impl Ledger {
                 let tag = self.tag(&tag_nr).after(&movement)?;
                 let job = self.end(job_id, Status::Success, keep_until)?;
                 (job.details, job.result) =
-                    ("Done".to_owned(), serde_json::value::to_raw_value(&tag.view(&tag_nr, &fields)).ok());
+                    ("Done".to_owned(), Some(tag.view(&tag_nr, &fields).to_string().into()));
                 self.tags.insert(tag_nr, tag);
             }
             Change::JobForgotten { job_id } => {
@@ -317,7 +326,8 @@ impl Ledger {
 impl Job {
     /// The API's JobStatus.
     fn view(&self, job_id: &str) -> Value {
-        json!({ "jobId": job_id, "status": self.status, "statusDetails": self.details, "result": self.result, "createdAt": self.created_at.0 / 1000 })
+        let result = self.result.as_deref().and_then(|tag| serde_json::from_str::<Value>(tag).ok());
+        json!({ "jobId": job_id, "status": self.status, "statusDetails": self.details, "result": result, "createdAt": self.created_at.0 / 1000 })
     }
 }
 

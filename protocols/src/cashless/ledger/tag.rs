@@ -20,7 +20,7 @@ pub struct Credits {
     pub pure_gift: Decimal,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag {
     pub credits: Credits,
     /// A tag is active once it has one.

@@ -17,7 +17,7 @@ pub struct ReaderProfile {
 }
 
 /// The numbers are positions in the registry's log.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reader {
     pub profile: ReaderProfile,
     /// Its last change.

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cashless::ReaderCredential;
 use super::{Registry, Tenant};
+use crate::model::stored::sorted_map;
 use crate::model::{Fingerprint, TenantId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,7 +23,7 @@ pub struct TerminalProfile {
 }
 
 /// The numbers are positions in the registry's log.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Terminal {
     pub profile: TerminalProfile,
     /// Its last change.
@@ -40,12 +41,16 @@ pub struct Restaurant {
     pub api_key: Fingerprint,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Credentials {
+    #[serde(serialize_with = "sorted_map")]
     client_ids: HashMap<String, (TenantId, String)>,
     /// A tenant's terminals may share an access id. The number counts them.
+    #[serde(serialize_with = "sorted_map")]
     access_ids: HashMap<Fingerprint, (TenantId, usize)>,
+    #[serde(serialize_with = "sorted_map")]
     api_keys: HashMap<Fingerprint, (TenantId, String)>,
+    #[serde(serialize_with = "sorted_map")]
     pub readers: HashMap<ReaderCredential, (TenantId, String)>,
 }
 

@@ -6,6 +6,7 @@ mod clients;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use hashbrown::HashMap;
 use jiff::civil::Date;
 use jiff::tz::Offset;
@@ -16,13 +17,16 @@ use self::clients::Credentials;
 pub use self::clients::{Restaurant, Terminal, TerminalProfile};
 use super::command::TenantProfile;
 use super::id::{Fingerprint, TenantId};
+use super::stored::sorted_map;
 use super::time::Timestamp;
 use crate::cashless::Catalogue;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Registry {
+    #[serde(serialize_with = "sorted_map")]
     tenants: HashMap<TenantId, Tenant>,
     names: BTreeMap<String, TenantId>,
+    #[serde(serialize_with = "sorted_map")]
     secrets: HashMap<Fingerprint, (TenantId, String)>,
     credentials: Credentials,
     last_tenant: TenantId,
@@ -30,7 +34,7 @@ pub struct Registry {
     pub is_in_maintenance: bool,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Tenant {
     pub id: TenantId,
     pub name: String,
@@ -42,13 +46,13 @@ pub struct Tenant {
     pub restaurants: BTreeMap<String, Restaurant>,
     pub readers: BTreeMap<String, Reader>,
     pub catalogue: Option<Arc<Catalogue>>,
-    pub images: BTreeMap<String, Arc<[u8]>>,
+    pub images: BTreeMap<String, Bytes>,
     pub pending_devices: usize,
     /// The approved devices' `approval` numbers, rising.
     approvals: Vec<u64>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Key {
     pub role: Role,
     pub fingerprint: Fingerprint,
@@ -70,7 +74,7 @@ pub enum Role {
     Observer,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Device {
     pub status: DeviceStatus,
     pub name: String,
@@ -89,7 +93,7 @@ pub enum DeviceStatus {
     Denied,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct UserSettings {
     pub sealed: Arc<[u8]>,
     pub updated_at: Timestamp,
@@ -122,6 +126,19 @@ impl Registry {
     /// In the order of their names.
     pub fn tenants(&self) -> impl Iterator<Item = &Tenant> {
         self.names.values().filter_map(|id| self.tenants.get(id))
+    }
+
+    /// About how many things it holds.
+    pub fn entries(&self) -> usize {
+        let of_tenant = |it: &Tenant| {
+            1 + it.keys.len()
+                + it.devices.len()
+                + it.settings.len()
+                + it.terminals.len()
+                + it.restaurants.len()
+                + it.readers.len()
+        };
+        self.tenants.values().map(of_tenant).sum()
     }
 
     pub fn next_tenant_id(&self) -> TenantId {

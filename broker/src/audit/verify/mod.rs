@@ -1,0 +1,217 @@
+//! `broker log verify`. Segments are checked side by side, each up to its link with the next.
+
+mod piece;
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::sync::Mutex;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use indicatif::ProgressBar;
+use tillwire_storage::{AtPath, Error, Flaw, Form, Head, Log, Position, Remnant, Segment, ShardNumber};
+
+use self::piece::{Findings, Piece};
+use super::anchor::Anchor;
+use crate::history::{Latest, ReadError, search};
+use crate::notary::PublicKey;
+use crate::snapshot::Header;
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+enum Fault {
+    #[error("the signature does not hold")]
+    Signature,
+    #[error("this is signed with another key than {}", hex::encode(.0))]
+    Key(PublicKey),
+    #[error("the log was closed here without a signature")]
+    UnsignedClose,
+    #[error("the index does not describe the segment before it")]
+    Index,
+    #[error("a body is missing, and no record of its erasure")]
+    Unrecorded,
+    #[error("the log differs here from what the anchor or the base has signed")]
+    Diverged,
+    #[error("the log ends here, and the anchor has it up to position {0}: its tail was cut")]
+    Cut(u64),
+}
+
+/// Says whether the log is intact. Every fault goes to `faults`, one for each shard at most.
+pub fn verify(
+    log: &Log,
+    anchors: &[Anchor],
+    (out, faults): (&mut impl Write, &mut impl Write),
+    progress: &ProgressBar,
+) -> anyhow::Result<bool> {
+    let mut key = anchors.first().map(|anchor| anchor.public_key);
+    let results: Vec<_> =
+        log.shards().map(|shard| verify_shard(log, shard, (anchors, &mut key), progress)).collect();
+    progress.finish_and_clear();
+    for (shard, result) in log.shards().zip(&results) {
+        match result {
+            Ok(report) => writeln!(out, "shard {}: {report}", shard.0)?,
+            Err(fault) => writeln!(faults, "shard {}: {fault:#}", shard.0)?,
+        }
+    }
+    let Some(key) = key.filter(|_| results.iter().all(Result::is_ok)) else { return Ok(false) };
+    let extent = if anchors.is_empty() {
+        "Only --anchor can show a cut tail or a rewritten log"
+    } else {
+        "It extends the anchor"
+    };
+    writeln!(out, "The log is intact, under the key {}. {extent}.", hex::encode(key))?;
+    Ok(true)
+}
+
+fn verify_shard(
+    log: &Log,
+    shard: ShardNumber,
+    (anchors, key): (&[Anchor], &mut Option<PublicKey>),
+    progress: &ProgressBar,
+) -> anyhow::Result<String> {
+    let fault = |position, fault: Fault| ReadError::at(log, shard, position, fault);
+    let (segments, base) = (log.segments(shard)?, Header::of_whole_base(log, shard)?);
+    let origin = search::origin(log, shard, &segments)?;
+    check_files(log, shard, &segments, (origin, base.as_ref()))?;
+    let of_shard = anchors.iter().map(|anchor| &anchor.shards[usize::from(shard.0)]);
+    let mut heads: Vec<Head> =
+        of_shard.flat_map(|signed| [signed.head, signed.end]).filter(|it| it.position >= origin).collect();
+    ensure!(
+        anchors.is_empty() || !heads.is_empty(),
+        "retention has cut off all that the anchor signs; use a later one, or the archive"
+    );
+    heads.extend(base.iter().map(|base| base.head).chain((origin == Position(0)).then(Head::default)));
+    heads.sort_by_key(|head| head.position);
+
+    let last = Latest::on_disk(log, shard)?.start;
+    let starts: Vec<_> = [origin]
+        .into_iter()
+        .chain(segments.iter().map(|it| it.start).filter(|&it| it > origin && it <= last))
+        .collect();
+    let pieces = starts.iter().enumerate().map(|(index, &start)| Piece {
+        log,
+        shard,
+        start,
+        end: starts.get(index + 1).copied(),
+        heads: &heads,
+    });
+    let mut all = check_pieces(pieces, progress)?;
+    if let Some(beyond) = heads.last().filter(|head| head.position > all.end) {
+        bail!(fault(all.end, Fault::Cut(beyond.position.0)));
+    }
+    if let Some(base) = &base {
+        all.keys.push((base.head.position, base.public_key));
+        all.erasures.extend(&base.erased);
+        check_remnants(log, shard, base, &mut all.erased)?;
+    }
+    for (position, found) in all.keys {
+        let expected = *key.get_or_insert(found);
+        ensure!(found == expected, fault(position, Fault::Key(expected)));
+    }
+    if let Some(&position) = all.erased.difference(&all.erasures).next() {
+        bail!(fault(position, Fault::Unrecorded));
+    }
+    let (signed, at) = all.signed.ok_or_else(|| {
+        anyhow!("{}, offset 0: nothing is signed", log.segment_path(shard, origin).display())
+    })?;
+    let owed =
+        all.erasures.iter().filter(|&&record| record >= origin && !all.erased.contains(&record)).count();
+    let notes = [
+        (all.is_closed, "closed cleanly".to_owned()),
+        (all.is_torn, "its last write is incomplete".to_owned()),
+        (origin > Position(0), format!("cut by retention at position {}", origin.0)),
+        (!all.erased.is_empty(), format!("erased bodies: {}", all.erased.len())),
+        (owed > 0, format!("erasures that are logged and not yet done: {owed}")),
+    ];
+    let notes: String =
+        notes.into_iter().filter(|(holds, _)| *holds).map(|(_, note)| format!(", {note}")).collect();
+    Ok(format!(
+        "{} records up to position {}, signed up to {} at {at}{notes}",
+        all.records, all.end.0, signed.0
+    ))
+}
+
+/// Gives the fault that comes first in the log.
+fn check_pieces<'a>(
+    pieces: impl Iterator<Item = Piece<'a>> + Send,
+    progress: &ProgressBar,
+) -> Result<Findings, ReadError> {
+    let (pieces, all, fault) =
+        (Mutex::new(pieces), Mutex::new(Findings::default()), Mutex::new(None::<(Position, ReadError)>));
+    const SOUND: &str = "no checker panics";
+    let next = || pieces.lock().expect(SOUND).next().filter(|_| fault.lock().expect(SOUND).is_none());
+    let work = || {
+        while let Some(piece) = next() {
+            match piece.check(progress) {
+                Ok(findings) => all.lock().expect(SOUND).merge(findings),
+                Err(error) => {
+                    let first = &mut *fault.lock().expect(SOUND);
+                    *first =
+                        first.take().filter(|(start, _)| *start < piece.start).or(Some((piece.start, error)));
+                }
+            }
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(8);
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    fault.into_inner().expect(SOUND).map_or(Ok(all.into_inner().expect(SOUND)), |(_, error)| Err(error))
+}
+
+/// What reading by position would never come across.
+fn check_files(
+    log: &Log,
+    shard: ShardNumber,
+    segments: &[Segment],
+    (origin, base): (Position, Option<&Header>),
+) -> anyhow::Result<()> {
+    let directory = log.shard_directory(shard);
+    for name in log.disk().list(&directory).at(&directory)?.iter().filter(|name| name.ends_with(".seg")) {
+        let path = directory.join(name);
+        ensure!(
+            segments.iter().any(|segment| segment.path == path),
+            "{}, offset 0: this is no segment's name",
+            path.display()
+        );
+    }
+    for (segment, next) in segments.iter().zip(segments.iter().skip(1)).filter(|(it, _)| it.start >= origin) {
+        let surplus = segment
+            .open(log)
+            .and_then(|file| file.first_used(next.start - segment.start))
+            .at(&segment.path)?;
+        if let Some(offset) = surplus {
+            bail!(Error::Damaged { path: segment.path.clone(), offset, flaw: Flaw::Surplus });
+        }
+    }
+    if let Some((archive, from)) = log.archive_directory(shard).zip(base.and_then(|base| base.archived_from))
+    {
+        let name = format!("{:020}.seg.zst", from.0);
+        ensure!(
+            origin == from,
+            "{}, offset 0: this archived segment is missing",
+            archive.join(name).display()
+        );
+    }
+    Ok(())
+}
+
+fn check_remnants(
+    log: &Log,
+    shard: ShardNumber,
+    base: &Header,
+    erased: &mut BTreeSet<Position>,
+) -> anyhow::Result<()> {
+    for listed in &base.remnants {
+        let segment = Segment {
+            start: listed.start,
+            form: Form::Remnant,
+            path: log.remnant_path(shard, listed.start, &listed.hash),
+        };
+        let damage = |offset, flaw| Error::Damaged { path: segment.path.clone(), offset, flaw };
+        let hash = Remnant::open(log, &segment)
+            .context("a file of kept records is missing or damaged")?
+            .each(|kept, record| {
+                erased.extend(record.is_erased().then_some(kept.position));
+                piece::check_body(log, kept.position, &record).map_err(|flaw| damage(kept.offset, flaw))
+            })?;
+        ensure!(hash == listed.hash, damage(0, Flaw::Remnant));
+    }
+    Ok(())
+}

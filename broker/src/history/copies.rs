@@ -1,0 +1,57 @@
+//! The records that hold one body: its own, its duplicates, and a call's answer with the message that
+//! carries it on.
+
+use tillwire_protocols::model::{Erasure, MessageId};
+use tillwire_storage::{Position, ShardNumber};
+
+use super::archive::{Archive, ReadError};
+use super::search::{self, Found, Latest};
+use crate::events::{CallEnded, Event, NO_QUEUE};
+
+/// It is empty if `id` names no record with a body.
+pub fn find(archive: &mut Archive, id: MessageId, latest: Latest) -> Result<Vec<Erasure>, ReadError> {
+    let (log, target) = (archive.log().clone(), id.position());
+    if !archive.has_body(id)? {
+        return Ok(Vec::new());
+    }
+    // Each is a record, and the message that it is of.
+    let mut copies = Vec::new();
+    let mut answer: Option<(u64, CallEnded, u64, Vec<u8>)> = None;
+    search::follow((&log, ShardNumber(id.shard().0)), Position(target), latest, |found| {
+        let Found { position: Position(position), record, event, .. } = found;
+        let Some(payload) = record.payload else { return Ok(false) };
+        if position == target || event.message() == Some(target) {
+            copies.push((position, event.message().unwrap_or(position)));
+        }
+        match (event, &answer) {
+            (Event::CallEnded(ended), _) => {
+                answer = Some((position, ended, record.at_micros, payload.to_vec()))
+            }
+            (Event::Published(carrier), Some((stored, ended, at, body)))
+                if (carrier.actor, record.at_micros) == (ended.actor, *at)
+                    && payload.get(carrier.head_bytes as usize..) == Some(body)
+                    && [position, *stored, ended.message].contains(&target) =>
+            {
+                copies.extend([(*stored, ended.message), (position, position)]);
+            }
+            _ => {}
+        }
+        Ok(false)
+    })?;
+    copies.sort_unstable();
+    copies.dedup();
+    let describe = |(record, message)| {
+        let bare = Erasure { record, message, queue: NO_QUEUE, ..Erasure::default() };
+        Ok(match archive.message(MessageId::new(id.shard(), message))? {
+            Some((_, found)) => Erasure {
+                queue: found.queue,
+                tenant: found.tenant,
+                tenant_name: found.tenant_name.to_owned(),
+                address: found.address.to_owned(),
+                ..bare
+            },
+            None => bare,
+        })
+    };
+    copies.into_iter().map(describe).collect()
+}

@@ -1,0 +1,98 @@
+//! What the log says of itself: signatures, the start of each segment, and snapshots for the keeper.
+
+use tillwire_protocols::model::Timestamp;
+use tillwire_storage::{Log, Position, ShardNumber};
+
+use super::{Chore, Effect, Shard};
+use crate::events::{Event, Indexed, Signed};
+use crate::notary::{Claim, Notary};
+
+/// A state with more entries than this would take some milliseconds to copy.
+const MAX_COPIED_ENTRIES: usize = 20_000;
+
+pub(super) struct Seals {
+    log: Log,
+    notary: Notary,
+    sign_at: Timestamp,
+    roll_at: Timestamp,
+    /// The keeper wants a snapshot once the log is this long.
+    snapshot_at: Option<Position>,
+}
+
+impl Seals {
+    pub fn new(log: Log, notary: Notary) -> Self {
+        Self { log, notary, sign_at: Timestamp::NEVER, roll_at: Timestamp::NEVER, snapshot_at: None }
+    }
+
+    pub fn deadline(&self) -> Timestamp {
+        self.sign_at.min(self.roll_at)
+    }
+}
+
+impl Shard {
+    /// Signs all that has been logged.
+    pub fn sign(&mut self, now: Timestamp, is_final: bool) {
+        self.now = now;
+        self.journal.seal();
+        self.roll_if_full();
+        self.append_signature(is_final);
+        self.seals.sign_at = Timestamp::NEVER;
+    }
+
+    pub fn want_snapshot(&mut self, at: Position) {
+        self.seals.snapshot_at = Some(at);
+        self.offer_snapshot();
+    }
+
+    pub(super) fn tend_seals(&mut self) {
+        if self.seals.roll_at < self.now {
+            self.roll();
+        }
+        if self.seals.sign_at < self.now {
+            self.sign(self.now, false);
+        }
+    }
+
+    /// Comes before each record but a signature and an index.
+    pub(super) fn prepare_record(&mut self) {
+        self.roll_if_full();
+        self.seals.sign_at = self.seals.sign_at.min(self.now + self.policy.sign_interval);
+        if let Some(age) = self.policy.segment_age {
+            self.seals.roll_at = self.seals.roll_at.min(self.now + age);
+        }
+    }
+
+    /// Ends the segment. The next begins with a batch of its own, so that its index is a short read.
+    pub(super) fn roll(&mut self) {
+        self.journal.seal();
+        self.journal.roll();
+        let (records, index) = (self.state.trail.records, &self.state.trail.history.encode());
+        self.append(&Indexed { records, index }.into(), None);
+        self.append_signature(false);
+        self.journal.seal();
+        self.seals.roll_at = Timestamp::NEVER;
+    }
+
+    /// The keeper rebuilds a large state from the log instead, so that no connection waits for a copy.
+    pub(super) fn offer_snapshot(&mut self) {
+        if self.seals.snapshot_at.take_if(|at| *at <= self.journal.head().position).is_some() {
+            self.journal.seal();
+            let state = (self.state.entries() <= MAX_COPIED_ENTRIES).then(|| Box::new(self.state.clone()));
+            let chore = Chore::Snapshot { shard: self.index, head: self.journal.head(), state };
+            self.journal.emit(Effect::Keep(Box::new(chore)));
+        }
+    }
+
+    fn roll_if_full(&mut self) {
+        if self.journal.is_at_boundary() {
+            self.roll();
+        }
+    }
+
+    fn append_signature(&mut self, is_final: bool) {
+        let (Seals { log, notary, .. }, head) = (&self.seals, self.journal.head());
+        let signature =
+            notary.sign(&Claim { head, at: self.now, is_final }.text(log, ShardNumber(self.index.0)));
+        self.append(&Event::Signed(Signed { is_final, public_key: notary.public_key(), signature }), None);
+    }
+}
