@@ -70,10 +70,10 @@ pub fn version_of(binary: &Path, remedy: &str) -> Result<String> {
 }
 
 /// A child process that does not outlive this value.
-struct Server(Child);
+pub struct Server(Child);
 
 impl Server {
-    fn start(mut command: Command, cpu: usize, output: &Path) -> Result<Self> {
+    pub fn start(mut command: Command, cpu: usize, output: &Path) -> Result<Self> {
         let output = File::create(output)?;
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
         let confine = move || {
@@ -87,7 +87,7 @@ impl Server {
         ))
     }
 
-    fn wait_until_ready(&mut self, is_ready: impl Fn() -> bool) -> Result<()> {
+    pub fn wait_until_ready(&mut self, is_ready: impl Fn() -> bool) -> Result<()> {
         let started = Instant::now();
         while !is_ready() {
             if let Some(status) = self.0.try_wait()? {
@@ -97,12 +97,12 @@ impl Server {
                 started.elapsed() < START_AND_STOP_LIMIT,
                 "the server was not ready in {START_AND_STOP_LIMIT:?}"
             );
-            sleep(POLL_INTERVAL);
+            sleep(Duration::from_millis(1));
         }
         Ok(())
     }
 
-    fn stop(&mut self) -> Result<()> {
+    pub fn stop(&mut self) -> Result<()> {
         kill_process(Pid::from_child(&self.0), Signal::TERM)?;
         let started = Instant::now();
         while self.0.try_wait()?.is_none() {

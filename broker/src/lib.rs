@@ -4,10 +4,10 @@
 #![doc(hidden)]
 
 mod admin;
-mod audit;
+pub mod audit;
 pub mod cli;
 pub mod engine;
-mod events;
+pub mod events;
 pub mod history;
 pub mod keeper;
 mod keyring;

@@ -16,6 +16,8 @@ struct Names {
     current: BTreeMap<PathBuf, MemoryFile>,
     synced: BTreeMap<PathBuf, MemoryFile>,
     directories: BTreeSet<PathBuf>,
+    /// How many more changes of names, and syncs of them, succeed.
+    fuse: Option<usize>,
 }
 
 #[derive(Clone, Default)]
@@ -27,10 +29,23 @@ struct Contents {
     synced: Vec<u8>,
 }
 
+impl Names {
+    fn burn(&mut self) -> io::Result<()> {
+        self.fuse = self.fuse.map(|left| left.checked_sub(1).ok_or(io::ErrorKind::Other)).transpose()?;
+        Ok(())
+    }
+}
+
 impl MemoryDisk {
+    /// Stops whoever uses the disk after this many operations on names, until the power is cut.
+    pub fn fail_after(&self, operations: usize) {
+        lock(&self.0).fuse = Some(operations);
+    }
+
     /// Cuts the power. `survives` decides for each unsynced sector, and each change of a name, whether it reached the disk.
     pub fn cut_power(&self, mut survives: impl FnMut() -> bool) {
         let names = &mut *lock(&self.0);
+        names.fuse = None;
         for path in names.current.keys().chain(names.synced.keys()).cloned().collect::<BTreeSet<_>>() {
             let [new, old] = [&names.current, &names.synced].map(|files| files.get(&path).cloned());
             let is_same =
@@ -70,6 +85,7 @@ impl Disk for MemoryDisk {
     }
 
     fn open_writable(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
+        lock(&self.0).burn()?;
         Ok(Box::new(lock(&self.0).current.entry(path.to_owned()).or_default().clone()))
     }
 
@@ -80,16 +96,19 @@ impl Disk for MemoryDisk {
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         let mut names = lock(&self.0);
+        names.burn()?;
         let file = names.current.remove(from).ok_or(io::ErrorKind::NotFound)?;
         names.current.insert(to.to_owned(), file);
         Ok(())
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
+        lock(&self.0).burn()?;
         Ok(lock(&self.0).current.remove(path).map(drop).ok_or(io::ErrorKind::NotFound)?)
     }
 
     fn sync_directory(&self, directory: &Path) -> io::Result<()> {
+        lock(&self.0).burn()?;
         let Names { current, synced, .. } = &mut *lock(&self.0);
         synced.retain(|path, _| parent(path) != directory);
         let inside = current.iter().filter(|(path, _)| parent(path) == directory);

@@ -18,7 +18,7 @@ pub struct Segment {
     pub path: PathBuf,
 }
 
-/// In the order in which readers prefer them.
+/// Before the cut, a reader prefers the archived form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Form {
     Plain,
@@ -51,14 +51,14 @@ impl Log {
     /// One file for each start, in order.
     pub fn segments(&self, shard: ShardNumber) -> Result<Vec<Segment>, Error> {
         let (mut segments, cut) = self.files(shard)?;
-        // A copy of the log may be older than the archive that it names.
-        segments.retain(|segment| segment.form == Form::Plain || segment.start < cut);
+        // A crash during a cut leaves files on both sides of it, and only the base says which count.
+        segments.retain(|segment| (segment.form == Form::Plain) == (segment.start >= cut));
         segments.dedup_by_key(|segment| segment.start);
         Ok(segments)
     }
 
     /// Every file with records, in order, and the cut.
-    pub(crate) fn files(&self, shard: ShardNumber) -> Result<(Vec<Segment>, Position), Error> {
+    pub fn files(&self, shard: ShardNumber) -> Result<(Vec<Segment>, Position), Error> {
         let directory = self.shard_directory(shard);
         let names = self.disk.list(&directory).at(&directory)?;
         let mut files: Vec<_> = names.iter().filter_map(|name| Segment::named(&directory, name)).collect();

@@ -56,8 +56,7 @@ impl Keeper {
             let has_remnants =
                 Header::of_base(&self.log, shard)?.is_some_and(|base| !base.remnants.is_empty());
             due.extend(
-                (has_remnants || self.log.segments(shard)?.iter().any(is_left))
-                    .then_some(ShardIndex(shard.0)),
+                (has_remnants || self.log.files(shard)?.0.iter().any(is_left)).then_some(ShardIndex(shard.0)),
             );
         }
         Ok(due)

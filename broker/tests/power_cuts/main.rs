@@ -1,4 +1,5 @@
-//! Power fails again and again, on a disk that drops and tears unsynced writes.
+//! Power fails again and again, on a disk that drops and tears unsynced writes, while the keeper
+//! checkpoints and cuts the log.
 
 mod cashless;
 mod http;

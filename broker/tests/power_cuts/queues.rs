@@ -81,7 +81,7 @@ fn header<'a>(frame: &'a str, name: &str) -> Option<&'a str> {
 
 #[test]
 fn nothing_promised_is_lost_and_nothing_acked_comes_back() {
-    let (mut kept, mut unconfirmed) = (0, 0);
+    let (mut kept, mut unconfirmed, mut retired) = (0, 0, 0);
     for seed in 0..60 {
         println!("seed {seed}");
         let (mut random, disk, mut ledger) =
@@ -96,8 +96,10 @@ fn nothing_promised_is_lost_and_nothing_acked_comes_back() {
         let owed = &ledger.promised - &ledger.ack_sent;
         let delivered = live(&mut world, &key, &mut ledger, &mut random, true);
         assert_eq!(&owed - &delivered, BTreeSet::new(), "these were lost");
+        retired += usize::from(world.verify());
         kept += owed.len();
         unconfirmed += ledger.sent as usize - ledger.promised.len();
     }
+    assert!(retired > 30, "retention must have had work: {retired}");
     assert!(kept > 500 && unconfirmed > 100, "the cuts must meet work in flight: {kept}, {unconfirmed}");
 }

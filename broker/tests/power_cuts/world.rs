@@ -5,15 +5,18 @@ use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use indicatif::ProgressBar;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use tillwire_broker::audit;
 use tillwire_broker::engine::{self, Core, Driver, Mail, Now, Outfit, Transport};
 use tillwire_broker::history::Archive;
+use tillwire_broker::keeper::Keeper;
 use tillwire_broker::settings::Settings;
 use tillwire_broker::shard::{Chore, CoreIndex, Errand, Job};
 use tillwire_broker::store::{Machine, Store};
 use tillwire_protocols::model::{ShardIndex, Timestamp};
-use tillwire_storage::{Disk, Log, MemoryDisk, Write};
+use tillwire_storage::{Disk, Log, MemoryDisk, Position, Write};
 
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
 
@@ -22,6 +25,7 @@ pub struct World {
     pub service_key: Option<String>,
     disk: MemoryDisk,
     log: Log,
+    keeper: Keeper,
     cores: Vec<(Core, Machinery)>,
 }
 
@@ -56,6 +60,8 @@ impl World {
             ("shards", "3"),
             ("log.segment_bytes", "8192"),
             ("log.cache_bytes", cache_bytes),
+            ("retention.max_bytes", "30000"),
+            ("retention.archive", "/archive"),
         ] {
             settings.set(key, value).unwrap();
         }
@@ -84,6 +90,7 @@ impl World {
             service_key: store.first_keys.map(|keys| keys.service),
             disk: disk.clone(),
             log: store.log,
+            keeper: store.keeper,
             cores,
         }
     }
@@ -109,6 +116,9 @@ impl World {
 
     /// Lets one thing happen.
     pub fn step(&mut self, random: &mut StdRng) {
+        if random.random_bool(0.004) {
+            return self.keep(random, false);
+        }
         let (index, core_count) = (random.random_range(0..self.cores.len()), self.cores.len() as u16);
         let (core, machinery) = &mut self.cores[index];
         let letter = match random.random_range(0..6) {
@@ -131,17 +141,47 @@ impl World {
         }
     }
 
+    /// Has the keeper checkpoint and cut a shard, with the shard's own copy of the state or with a
+    /// rebuilt one. It must succeed, unless the disk stops on the way.
+    fn keep(&mut self, random: &mut StdRng, is_interrupted: bool) {
+        let (shard, count) = (ShardIndex(random.random_range(0..3)), self.cores.len());
+        let (core, machinery) = &mut self.cores[usize::from(shard.0) % count];
+        let Some(Chore::Snapshot { shard, head, state }) = machinery.chores.pop_front() else {
+            return core.handle_mail(machinery, Mail::WantSnapshot(shard, Position(0)));
+        };
+        let state = state
+            .filter(|_| random.random())
+            .map_or_else(|| self.keeper.rebuild(shard, head).unwrap(), |state| *state);
+        if is_interrupted {
+            self.disk.fail_after(random.random_range(0..30));
+        }
+        let checkpoint =
+            if random.random() { self.keeper.checkpoint(shard, head, &state, Timestamp(2)) } else { Ok(()) };
+        let result = checkpoint.and_then(|()| self.keeper.retire(shard, head, &state, Timestamp(2)));
+        assert!(is_interrupted || result.is_ok(), "{result:?}");
+    }
+
+    /// Checks the log, and says whether retention has cut it.
+    pub fn verify(&self) -> bool {
+        let mut faults = Vec::new();
+        let is_intact =
+            audit::verify(&self.log, &[], (&mut io::sink(), &mut faults), &ProgressBar::hidden()).unwrap();
+        assert!(is_intact, "{}", String::from_utf8_lossy(&faults));
+        self.log.shards().any(|shard| self.log.cut(shard).unwrap() > Position(0))
+    }
+
     pub fn is_quiet(&self) -> bool {
         let is_idle = |it: &Machinery| it.writes.is_empty() && it.jobs.is_empty() && it.outbox.is_empty();
         self.cores.iter().all(|(core, machinery)| !core.patience().is_zero() && is_idle(machinery))
     }
 
-    /// The writes in flight reach the disk whole, in part or not at all.
-    pub fn cut_power(self, random: &mut StdRng) {
+    /// The writes in flight reach the disk whole, in part or not at all, and the keeper stops anywhere.
+    pub fn cut_power(mut self, random: &mut StdRng) {
         for write in self.cores.iter().flat_map(|(_, machinery)| &machinery.writes) {
             let file = self.disk.open_writable(&self.log.segment_path(write.shard, write.segment)).unwrap();
             file.write_at(&write.bytes, write.offset).unwrap();
         }
+        self.keep(random, true);
         let share = [0.0, 0.5, 0.9, 1.0][random.random_range(0..4)];
         self.disk.cut_power(|| random.random_bool(share));
     }

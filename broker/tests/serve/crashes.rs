@@ -1,12 +1,8 @@
 //! What survives `kill -9`, a clean stop, and damage. The `power_cuts` test covers unsynced writes.
 
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
 
 use serde_json::json;
-use tillwire_broker::shard::Recovery;
-use tillwire_protocols::model::ShardIndex;
-use tillwire_storage::{Log, OsDisk};
 
 use crate::harness::{Broker, command, pluck};
 
@@ -94,32 +90,6 @@ fn a_backlog_over_many_segments_comes_from_disk_on_any_number_of_cores() {
     }
     assert_eq!(pluck(&broker.story(&tenant, &first)["history"], "event"), ["queued", "sent", "written"]);
     assert_eq!(pluck(&broker.admin("GET", "/state", "").expect(200)["shards"], "queued"), [0, 0, 0]);
-}
-
-#[test]
-fn replaying_the_log_gives_the_live_state() {
-    let mut broker = Broker::start(&["queue.redelivery_limit=1"]);
-    let tenant = broker.fleet();
-    let ids = [1, 2, 3].map(|n| broker.publish(&tenant, "/queue/q", n));
-    broker.receive(&tenant, "/queue/q");
-    assert_eq!([broker.judge(&tenant, "ack", &[&ids[0]]), broker.judge(&tenant, "nack", &[&ids[1]])], [1, 1]);
-    broker
-        .post(&tenant.service, "/push", json!({ "device_uuid": "d", "message_uuid": "m", "data": [] }))
-        .expect(200);
-    let mut device = broker.device(&tenant, "d");
-    device.expect("data");
-    device.upload("data", "1", json!({ "data_type": "cash", "data": {} }));
-    let earlier = broker.admin("GET", "/state", "").expect(200);
-    broker.get(&tenant.service, "/pull").expect(200);
-    let live = broker.admin("GET", "/state", "").expect(200);
-    assert_ne!(live["digest"], earlier["digest"]);
-
-    broker.kill();
-    let log = Log::open(Arc::new(OsDisk), &broker.data.join("log")).unwrap().unwrap();
-    let replayed = log.shards().map(|shard| {
-        Recovery::read(&log, shard, &broker.data.join("none")).unwrap().state().summarize(ShardIndex(shard.0))
-    });
-    assert_eq!(json!(replayed.collect::<Vec<_>>()), live["shards"]);
 }
 
 #[test]

@@ -162,11 +162,11 @@ fn check_files(
     segments: &[Segment],
     (origin, base): (Position, Option<&Header>),
 ) -> anyhow::Result<()> {
-    let directory = log.shard_directory(shard);
+    let (directory, (files, _)) = (log.shard_directory(shard), log.files(shard)?);
     for name in log.disk().list(&directory).at(&directory)?.iter().filter(|name| name.ends_with(".seg")) {
         let path = directory.join(name);
         ensure!(
-            segments.iter().any(|segment| segment.path == path),
+            files.iter().any(|file| file.path == path),
             "{}, offset 0: this is no segment's name",
             path.display()
         );

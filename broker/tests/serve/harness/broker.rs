@@ -119,7 +119,7 @@ fn launch(data: &Path, settings: &[String]) -> (Child, SocketAddr, String) {
     (child, address.unwrap(), greeting)
 }
 
-fn files_under(directory: &Path) -> Vec<PathBuf> {
+pub fn files_under(directory: &Path) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
     let mut files: Vec<_> =
         paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect();

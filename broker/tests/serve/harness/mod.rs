@@ -10,7 +10,7 @@ mod stomp;
 
 use std::time::{Duration, Instant};
 
-pub use broker::{ADMIN_TOKEN, Broker, command};
+pub use broker::{ADMIN_TOKEN, Broker, command, files_under};
 pub use device::Device;
 pub use listener::Listener;
 pub use rest::{Answer, Tenant, pluck};
