@@ -11,7 +11,7 @@ use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 use tillwire_protocols::json;
 use tillwire_protocols::model::Timestamp;
-use tillwire_storage::{AtPath, Draft, Error, Hash, Head, Log, Position, ShardNumber, Source};
+use tillwire_storage::{AtPath, Draft, Error, Form, Hash, Head, Log, Position, Segment, ShardNumber, Source};
 
 use crate::history::ReadError;
 use crate::notary::{self, Notary, PublicKey};
@@ -79,6 +79,21 @@ impl Header {
             let header = Self::read(log, shard, file)?;
             StateBytes::new(file, &header).finish(&header).map(|()| header)
         })
+    }
+
+    /// The remnants that this base names.
+    pub fn files(&self, log: &Log, shard: ShardNumber) -> Vec<Segment> {
+        let file = |it: &Listed| Segment {
+            start: it.start,
+            form: Form::Remnant,
+            path: log.remnant_path(shard, it.start, &it.hash),
+        };
+        self.remnants.iter().map(file).collect()
+    }
+
+    /// Removes the files that this base, the latest, has made needless.
+    pub fn sweep(&self, log: &Log, shard: ShardNumber) -> Result<(), Error> {
+        log.sweep(shard, &self.files(log, shard).iter().map(|file| &*file.path).collect())
     }
 
     /// Writes the file, fills in the rest of the header, and gives the state's size.

@@ -19,6 +19,7 @@ use crate::keyring::{Keyring, new_secret};
 use crate::owed;
 use crate::settings::Settings;
 use crate::shard::{ConnectionId, CoreIndex, Policy, Recovery, Shard};
+use crate::snapshot::Header;
 
 pub const FIRST_TENANT: &str = "default";
 const MAX_SEGMENT_AGE: Duration = Duration::from_secs(86_400);
@@ -78,6 +79,15 @@ impl Store {
         let known = (settings.admin_token.as_deref(), log_check);
         let keyring = Keyring::open(&*disk, &settings.data.join("keys"), known, random)?;
 
+        for shard in log.shards() {
+            if let count @ 1.. = log.set_abandoned_aside(shard, (machine.clock)().0)? {
+                tracing::warn!(
+                    "{count} archived segments of shard {} are of a history that this log does not have; they are renamed",
+                    shard.0
+                );
+            }
+            Header::of_base(&log, shard)?.unwrap_or_default().sweep(&log, shard)?;
+        }
         let checkpoints: Vec<_> = recoveries.iter().map(|recovery| recovery.began_at).collect();
         let keeper = Keeper::new(&log, keyring.notary.clone(), settings, &checkpoints);
         let segment_age = settings.retention.max_age.map(|age| (age / 4).min(MAX_SEGMENT_AGE));

@@ -38,6 +38,8 @@ pub enum Flaw {
     Record,
     #[error("the next segment does not start where this one ends")]
     Gap,
+    #[error("the record that belongs here is not there")]
+    Absent,
     #[error("bytes lie outside any batch or record")]
     Surplus,
     #[error("a body does not match its hash")]

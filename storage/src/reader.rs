@@ -39,8 +39,10 @@ impl Reader {
         let intact = |bytes: &[u8]| Record::parse(bytes).is_some_and(|record| record.is_intact(id, position));
         if !intact(self.bytes(position, size, ahead_bytes)?) {
             self.refresh()?;
-            if !intact(self.bytes(position, size, ahead_bytes)?) {
-                return Err(self.damage(position, Flaw::Checksum));
+            let bytes = self.bytes(position, size, ahead_bytes)?;
+            if !intact(bytes) {
+                let flaw = if bytes.iter().all(|&byte| byte == 0) { Flaw::Absent } else { Flaw::Checksum };
+                return Err(self.damage(position, flaw));
             }
         }
         self.bytes(position, size, 0)

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::Path;
 
 use crate::batch::{self, Batch, Header};
+use crate::disk::parent;
 use crate::draft::{self, Draft};
 use crate::error::{AtPath, Error, Flaw};
 use crate::log::Log;
@@ -23,17 +24,47 @@ impl Log {
         self.copy(segment, &Segment { start: segment.start, form: Form::Archived, path }, &BTreeSet::new())
     }
 
+    /// Renames the archived segments of a history that a restore has abandoned, so that they are neither read
+    /// nor overwritten, and gives their number. A mere copy of a segment that the log still has is removed.
+    pub fn set_abandoned_aside(&self, shard: ShardNumber, mark: u64) -> Result<usize, Error> {
+        let (files, cut) = self.files(shard)?;
+        let sum = |file: &Segment| {
+            let mut crc = crc32fast::Hasher::new();
+            let add = |batch: &[u8]| {
+                crc.update(batch);
+                Ok(())
+            };
+            self.each_batch(file, &BTreeSet::new(), add).ok().map(|()| crc.finalize())
+        };
+        let mut count = 0;
+        for file in files.iter().filter(|file| file.form == Form::Archived && file.start >= cut) {
+            let own = files.iter().find(|own| own.form == Form::Plain && own.start == file.start);
+            if own.and_then(sum).is_some_and(|own| Some(own) == sum(file)) {
+                self.disk.remove(&file.path).at(&file.path)?;
+            } else {
+                self.disk
+                    .rename(&file.path, &file.path.with_extension(format!("zst.abandoned-{mark}")))
+                    .at(&file.path)?;
+                count += 1;
+            }
+            self.disk.sync_directory(parent(&file.path)).at(&file.path)?;
+        }
+        Ok(count)
+    }
+
     /// Overwrites these records' payloads in every file that has them. None may be in the last segment.
     /// Torn writes and drafts may hold a copy anywhere, so they go.
     pub fn erase(&self, shard: ShardNumber, records: &BTreeSet<Position>) -> Result<(), Error> {
         self.remove_where(shard, |name| name.ends_with(".torn") || name.ends_with(draft::SUFFIX))?;
         let (files, _) = self.files(shard)?;
-        for file in &files {
-            let Some(next) = files.get(files.partition_point(|other| other.start <= file.start)) else {
-                break;
-            };
+        for (index, file) in files.iter().enumerate() {
+            // Files of different forms may overlap, so only a file's own size says what it has.
+            let next =
+                files[index + 1..].iter().find(|other| other.form == file.form && other.start > file.start);
+            let first = records.range(file.start..next.map_or(Position(u64::MAX), |next| next.start)).next();
+            let Some(&first) = first.filter(|_| next.is_some() || file.form != Form::Plain) else { continue };
             match file.form {
-                _ if records.range(file.start..next.start).next().is_none() => {}
+                _ if first - file.start >= file.open(self).and_then(|it| it.size()).at(&file.path)? => {}
                 Form::Plain | Form::Archived => self.copy(file, file, records)?,
                 Form::Remnant => self.erase_in_remnant(shard, file, records)?,
             }

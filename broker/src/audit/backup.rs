@@ -3,6 +3,7 @@
 //! A record may name one on another shard, which was durable before it was written. So the copy has all
 //! that each shard had at the start, and then every batch from before one moment after that.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -11,6 +12,7 @@ use indicatif::ProgressBar;
 use tillwire_protocols::model::Timestamp;
 use tillwire_storage::{AtPath, Batch, Disk, Draft, Log, Position, Scan, ShardNumber, Tail};
 
+use super::verify::check_remnants;
 use crate::history::{Latest, ReadError};
 use crate::snapshot::Header;
 
@@ -54,7 +56,8 @@ fn copy_shard(
 ) -> anyhow::Result<u64> {
     let (disk, base) = (log.disk(), Header::of_whole_base(log, shard)?);
     if let Some(base) = &base {
-        let remnants = base.remnants.iter().map(|listed| log.remnant_path(shard, listed.start, &listed.hash));
+        check_remnants(log, shard, base, &mut BTreeSet::new())?;
+        let remnants = base.files(log, shard).into_iter().map(|file| file.path);
         remnants
             .chain([log.base_path(shard, base.head.position)])
             .try_for_each(|path| copy_file(disk, &path, directory))?;

@@ -26,6 +26,8 @@ pub struct Selection {
 
 struct Source {
     shard: ShardNumber,
+    /// Where it was cut when the replay began.
+    cut: Position,
     search: Search,
     scan: Scan,
     lead: Option<Lead>,
@@ -47,7 +49,15 @@ pub fn replay(
         for source in &mut sources {
             while source.lines.is_empty() && !source.is_at_end {
                 let before = source.scan.position().max(source.search.origin);
-                source.read(&mut archive, selection)?;
+                if let Err(error) = source.read(&mut archive, selection) {
+                    let is_overtaken = log.cut(source.shard)? > source.scan.position().max(source.cut);
+                    anyhow::ensure!(
+                        !is_overtaken,
+                        "retention has cut shard {} off ahead of this replay; run it again, or on a backup",
+                        source.shard.0
+                    );
+                    return Err(error.into());
+                }
                 progress.inc(source.scan.position().0.saturating_sub(before.0));
             }
         }
@@ -83,7 +93,15 @@ impl Source {
         let scan = Scan::from(log, shard, search.origin)?;
         let is_whole = selection.window == (Timestamp(0)..Timestamp::NEVER);
         let scan = if is_whole { scan.chained() } else { scan };
-        Ok(Self { shard, search, scan, lead: None, lines: VecDeque::new(), is_at_end: false })
+        Ok(Self {
+            shard,
+            cut: log.cut(shard)?,
+            search,
+            scan,
+            lead: None,
+            lines: VecDeque::new(),
+            is_at_end: false,
+        })
     }
 
     /// Reads one remnant or one batch.

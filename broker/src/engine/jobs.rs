@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use tillwire_protocols::json;
 use tillwire_protocols::model::{CallView, ConnectionId, Outcome, Refusal, SubscriptionNumber};
-use tillwire_storage::{Position, Record};
+use tillwire_storage::{Error, Flaw, Position, Record};
 
 use super::Mail;
 use crate::history::notifications::{self, Page};
@@ -93,7 +93,8 @@ fn read(archive: &mut Archive, records: &[Wanted]) -> Result<Vec<Bytes>, ReadErr
             if let Err(error) = archive
                 .known(wanted.id, wanted.size as usize, ahead as usize)
                 .map(|bytes| all.extend_from_slice(bytes))
-                && !archive.is_retired(wanted.id.shard(), wanted.id.position())?
+                && !(matches!(error, ReadError::Storage(Error::Damaged { flaw: Flaw::Absent, .. }))
+                    && archive.is_retired(wanted.id.shard(), wanted.id.position())?)
             {
                 return Err(error);
             }

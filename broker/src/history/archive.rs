@@ -15,10 +15,18 @@ const MAX_CACHED_ACTORS: usize = 100_000;
 
 pub struct Archive {
     log: Log,
-    /// Two per shard, so that looking up an actor keeps the window on the messages.
-    readers: HashMap<(ShardIndex, bool), Reader>,
+    readers: HashMap<(ShardIndex, Purpose), Reader>,
     actors: HashMap<ActorId, Rc<Who>>,
     cuts: HashMap<ShardIndex, Position>,
+}
+
+/// Each has its own reader, so that one keeps its window while another jumps.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Purpose {
+    /// What the state refers to is in `log/`, so no delivery depends on the archive.
+    Delivery,
+    Messages,
+    Actors,
 }
 
 /// A connection or a request, as the log describes it. The default is the broker, or one that
@@ -51,14 +59,14 @@ impl Archive {
 
     /// A message's record, where the id and the size come from the state.
     pub fn known(&mut self, id: MessageId, size: usize, ahead: usize) -> Result<&[u8], ReadError> {
-        Ok(self.reader(id.shard(), false).known_record(Position(id.position()), size, ahead)?)
+        Ok(self.reader(id.shard(), Purpose::Delivery).known_record(Position(id.position()), size, ahead)?)
     }
 
     /// The message that `id` names, if it names one. The id may be made up.
     pub fn message(&mut self, id: MessageId) -> Result<Option<(Record<'_>, Published<'_>)>, ReadError> {
         let (log, position) = (self.log.id(), Position(id.position()));
         let is_intact = |record: &Record<'_>| record.is_intact(log, position);
-        let reader = self.reader(id.shard(), false);
+        let reader = self.reader(id.shard(), Purpose::Messages);
         let mut found = false;
         for is_stale in [true, false] {
             found = reader.starts_kind(position, Published::KIND)?
@@ -78,7 +86,7 @@ impl Archive {
     /// Whether `id` names a record with a payload. The id may be made up.
     pub fn has_body(&mut self, id: MessageId) -> Result<bool, ReadError> {
         let (log, position) = (self.log.id(), Position(id.position()));
-        let reader = self.reader(id.shard(), false);
+        let reader = self.reader(id.shard(), Purpose::Messages);
         reader.refresh()?;
         Ok(reader.record(position, MAX_RECORD_BYTES)?.is_some_and(|record| record.is_intact(log, position)))
     }
@@ -123,7 +131,7 @@ impl Archive {
 
     fn read_actor(&mut self, actor: ActorId) -> Result<Who, ReadError> {
         let (shard, position) = (actor.place().0, Position(actor.place().1));
-        let reader = self.reader(shard, true);
+        let reader = self.reader(shard, Purpose::Actors);
         for _ in 0..2 {
             let record = reader.record(position, 64 * 1024)?;
             if let Some(who) = record.and_then(|record| Who::of(&Event::decode(&record).ok()?)) {
@@ -135,10 +143,11 @@ impl Archive {
         if self.is_retired(shard, position.0)? { Ok(Who::default()) } else { Err(damage.into()) }
     }
 
-    fn reader(&mut self, shard: ShardIndex, for_actors: bool) -> &mut Reader {
-        self.readers
-            .entry((shard, for_actors))
-            .or_insert_with(|| Reader::new(&self.log, ShardNumber(shard.0)))
+    fn reader(&mut self, shard: ShardIndex, purpose: Purpose) -> &mut Reader {
+        let log = || {
+            if purpose == Purpose::Delivery { self.log.clone().with_archive(None) } else { self.log.clone() }
+        };
+        self.readers.entry((shard, purpose)).or_insert_with(|| Reader::new(&log(), ShardNumber(shard.0)))
     }
 }
 

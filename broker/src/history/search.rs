@@ -73,9 +73,9 @@ impl Search {
     ) -> Result<Self, ReadError> {
         let indexes = Scan::from(log, shard, Position(0))?;
         let (segments, origin) = (indexes.segments(), origin(log, shard, indexes.segments())?);
-        let first = segments.partition_point(|segment| segment.start <= from).saturating_sub(1);
-        let is_kept = |segment: &&Segment| segment.form == Form::Remnant && segment.start < origin;
-        let remnants = segments[first..].iter().filter(is_kept).cloned().collect();
+        let kept = Header::of_base(log, shard)?.unwrap_or_default().files(log, shard);
+        let first = kept.partition_point(|segment| segment.start <= from).saturating_sub(1);
+        let remnants = kept.into_iter().skip(first).filter(|segment| segment.start < origin).collect();
         let starts = segments.iter().map(|segment| segment.start);
         let starts = starts.filter(|&start| start > from.max(origin) && start <= latest.start).collect();
         Ok(Self {

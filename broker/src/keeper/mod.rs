@@ -81,6 +81,14 @@ impl Keeper {
     }
 
     pub fn wipe(&self, shard: ShardIndex, records: &BTreeSet<Position>) -> Result<(), ReadError> {
-        Ok(self.log.erase(ShardNumber(shard.0), records)?)
+        let shard = ShardNumber(shard.0);
+        let from = Header::of_base(&self.log, shard)?
+            .and_then(|base| base.archived_from.zip(Some(base.head.position)));
+        let is_archived = from.is_some_and(|(from, cut)| records.range(from..cut).next().is_some());
+        if let Some(archive) = self.log.archive_directory(shard).filter(|_| is_archived) {
+            // An archive that is not mounted would bring the bodies back.
+            self.log.disk().list(&archive).at(&archive)?;
+        }
+        Ok(self.log.erase(shard, records)?)
     }
 }

@@ -31,7 +31,7 @@ impl Needs {
         self.actors.extend(at_cut.sessions.keys().chain(&self.sessions));
     }
 
-    /// A remnant is written again when half of it is needless, so all rewrites together cost one more.
+    /// Half of a remnant is needless, which is worth a new base even without a cut.
     pub fn has_shrunk(&self, listed: &Listed) -> bool {
         let now = self.count(listed.start, listed.end, listed.oldest_subject);
         now.iter().zip(listed.needed).any(|(now, then)| then > 0 && 2 * now <= then)
@@ -52,7 +52,9 @@ impl Needs {
         for listed in old.iter().rev() {
             let path = log.remnant_path(shard, listed.start, &listed.hash);
             let segment = Segment { start: listed.start, form: Form::Remnant, path };
-            match self.has_shrunk(listed) || listed.needed == [0; 2] {
+            // A message that stayed without the record of its end would look as if it were still queued.
+            let [own, _] = self.count(listed.start, listed.end, listed.oldest_subject);
+            match own < listed.needed[0] || self.has_shrunk(listed) || listed.needed == [0; 2] {
                 true => remnants.extend(self.filter((log, shard), &segment, listed.end)?),
                 false => remnants.push(listed.clone()),
             }

@@ -104,9 +104,7 @@ impl Keeper {
             };
             base.write(log, &rebuild.state, &self.notary, &log.base_path(shard, cut))?;
         }
-        let kept: Vec<_> =
-            remnants.iter().map(|listed| log.remnant_path(shard, listed.start, &listed.hash)).collect();
-        Ok(log.sweep(shard, &kept.iter().map(PathBuf::as_path).collect())?)
+        Ok(Header { remnants, ..old }.sweep(log, shard)?)
     }
 
     /// Where to cut each shard. The oldest segment goes first, whichever shard has it.

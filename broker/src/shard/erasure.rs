@@ -34,6 +34,8 @@ impl Shard {
                 self.withdraw(Position(message), QueueNumber(queue), actor);
             }
         }
+        // Only a signed record excuses a missing body.
+        self.sign(self.now, false);
         let chore = self.owed_wipe(sender.ticket.map(|ticket| (sender.connection, ticket)))?;
         self.journal.emit(Effect::Keep(Box::new(chore)));
         None

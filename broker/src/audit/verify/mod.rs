@@ -22,11 +22,13 @@ enum Fault {
     Signature,
     #[error("this is signed with another key than {}", hex::encode(.0))]
     Key(PublicKey),
-    #[error("the log was closed here without a signature")]
-    UnsignedClose,
+    #[error("the signature that belongs here is missing")]
+    Unsigned,
+    #[error("the log says that this body was erased, and it is still here")]
+    NotErased,
     #[error("the index does not describe the segment before it")]
     Index,
-    #[error("a body is missing, and no record of its erasure")]
+    #[error("a body is missing, and no signed record of its erasure")]
     Unrecorded,
     #[error("the log differs here from what the anchor or the base has signed")]
     Diverged,
@@ -53,7 +55,7 @@ pub fn verify(
     }
     let Some(key) = key.filter(|_| results.iter().all(Result::is_ok)) else { return Ok(false) };
     let extent = if anchors.is_empty() {
-        "Only --anchor can show a cut tail or a rewritten log"
+        "Only --anchor can show a tail that was cut or replaced, or a rewritten log"
     } else {
         "It extends the anchor"
     };
@@ -99,23 +101,30 @@ fn verify_shard(
     }
     if let Some(base) = &base {
         all.keys.push((base.head.position, base.public_key));
-        all.erasures.extend(&base.erased);
+        all.erasures.extend(base.erased.iter().map(|&record| (record, Position(0))));
         check_remnants(log, shard, base, &mut all.erased)?;
     }
     for (position, found) in all.keys {
         let expected = *key.get_or_insert(found);
         ensure!(found == expected, fault(position, Fault::Key(expected)));
     }
-    if let Some(&position) = all.erased.difference(&all.erasures).next() {
-        bail!(fault(position, Fault::Unrecorded));
-    }
     let (signed, at) = all.signed.ok_or_else(|| {
         anyhow!("{}, offset 0: nothing is signed", log.segment_path(shard, origin).display())
     })?;
-    let owed =
-        all.erasures.iter().filter(|&&record| record >= origin && !all.erased.contains(&record)).count();
+    let erasures: BTreeSet<_> =
+        all.erasures.iter().filter(|(_, logged)| *logged < signed).map(|(record, _)| *record).collect();
+    if let Some(&position) = all.erased.difference(&erasures).next() {
+        bail!(fault(position, Fault::Unrecorded));
+    }
+    if let Some(&position) = all.wiped.range(origin..).find(|record| !all.erased.contains(*record)) {
+        bail!(fault(position, Fault::NotErased));
+    }
+    let owed = erasures.range(origin..).filter(|record| !all.erased.contains(*record)).count();
+    let has_archive = base.as_ref().is_some_and(|base| base.archived_from.is_some());
     let notes = [
         (all.is_closed, "closed cleanly".to_owned()),
+        (all.last_record >= signed, format!("its last {} bytes are NOT SIGNED", all.end - signed)),
+        (has_archive && log.archive_directory(shard).is_none(), "its archive was NOT READ".to_owned()),
         (all.is_torn, "its last write is incomplete".to_owned()),
         (origin > Position(0), format!("cut by retention at position {}", origin.0)),
         (!all.erased.is_empty(), format!("erased bodies: {}", all.erased.len())),
@@ -162,13 +171,23 @@ fn check_files(
     segments: &[Segment],
     (origin, base): (Position, Option<&Header>),
 ) -> anyhow::Result<()> {
-    let (directory, (files, _)) = (log.shard_directory(shard), log.files(shard)?);
+    let (directory, (files, cut)) = (log.shard_directory(shard), log.files(shard)?);
     for name in log.disk().list(&directory).at(&directory)?.iter().filter(|name| name.ends_with(".seg")) {
         let path = directory.join(name);
         ensure!(
             files.iter().any(|file| file.path == path),
             "{}, offset 0: this is no segment's name",
             path.display()
+        );
+    }
+    let listed = base.map(|base| base.files(log, shard)).unwrap_or_default();
+    if let Some(stray) = files
+        .iter()
+        .find(|it| it.form == Form::Remnant && it.start < cut && listed.binary_search(it).is_err())
+    {
+        bail!(
+            "{}, offset 0: the base does not name this file. If a crash left it, a start removes it",
+            stray.path.display()
         );
     }
     for (segment, next) in segments.iter().zip(segments.iter().skip(1)).filter(|(it, _)| it.start >= origin) {
@@ -192,18 +211,13 @@ fn check_files(
     Ok(())
 }
 
-fn check_remnants(
+pub(super) fn check_remnants(
     log: &Log,
     shard: ShardNumber,
     base: &Header,
     erased: &mut BTreeSet<Position>,
 ) -> anyhow::Result<()> {
-    for listed in &base.remnants {
-        let segment = Segment {
-            start: listed.start,
-            form: Form::Remnant,
-            path: log.remnant_path(shard, listed.start, &listed.hash),
-        };
+    for (listed, segment) in base.remnants.iter().zip(base.files(log, shard)) {
         let damage = |offset, flaw| Error::Damaged { path: segment.path.clone(), offset, flaw };
         let hash = Remnant::open(log, &segment)
             .context("a file of kept records is missing or damaged")?

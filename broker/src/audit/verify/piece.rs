@@ -27,9 +27,13 @@ pub(super) struct Findings {
     /// Each key, where it first signs.
     pub keys: Vec<(Position, PublicKey)>,
     pub signed: Option<(Position, Timestamp)>,
-    /// The bodies that are gone, and those whose erasure is logged.
+    /// The bodies that are gone, and those that the log says are.
     pub erased: BTreeSet<Position>,
-    pub erasures: BTreeSet<Position>,
+    pub wiped: BTreeSet<Position>,
+    /// Each body whose erasure is logged, and where that is.
+    pub erasures: Vec<(Position, Position)>,
+    /// The last record that is no signature.
+    pub last_record: Position,
     pub end: Position,
     pub is_closed: bool,
     pub is_torn: bool,
@@ -108,7 +112,7 @@ impl Checker<'_> {
             return Err(piece.fault(start, Flaw::Surplus));
         }
         if batch.closes_log() && !self.has_final_signature {
-            return Err(piece.fault(start, Fault::UnsignedClose));
+            return Err(piece.fault(start, Fault::Unsigned));
         }
         (self.index.batch, self.findings.is_closed, self.has_final_signature) =
             (start, batch.closes_log(), false);
@@ -120,9 +124,13 @@ impl Checker<'_> {
             self.index.observe(number, at, &event);
             (self.number, self.findings.records) = (Some(number + 1), self.findings.records + 1);
             self.has_final_signature = matches!(event, Event::Signed(it) if it.is_final);
+            if !matches!(event, Event::Signed(_)) {
+                self.findings.last_record = position;
+            }
             match event {
                 _ if record.is_erased() => self.findings.erased.extend([position]),
-                Event::Erased(it) => self.findings.erasures.extend([Position(it.record)]),
+                Event::Erased(it) => self.findings.erasures.push((Position(it.record), position)),
+                Event::Wiped(it) => self.findings.wiped.extend([Position(it.record)]),
                 Event::Signed(it) => {
                     let text =
                         Claim { head: batch.start(), at, is_final: it.is_final }.text(piece.log, piece.shard);
@@ -135,7 +143,12 @@ impl Checker<'_> {
                 _ => {}
             }
         }
-        Ok(())
+        let is_signed = self.findings.signed.is_some_and(|(signed, _)| signed == start);
+        if search::opening(batch).is_none() || is_signed {
+            Ok(())
+        } else {
+            Err(piece.fault(start, Fault::Unsigned))
+        }
     }
 
     /// An index that left a record out would hide it from `trace`.
@@ -158,6 +171,8 @@ impl Findings {
         other.keys.into_iter().for_each(|(position, key)| self.add_key(position, key));
         self.erased.extend(other.erased);
         self.erasures.extend(other.erasures);
+        self.wiped.extend(other.wiped);
+        self.last_record = self.last_record.max(other.last_record);
         (self.records, self.signed) = (self.records + other.records, self.signed.max(other.signed));
         if other.end > self.end {
             (self.end, self.is_closed, self.is_torn) = (other.end, other.is_closed, other.is_torn);

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use serde_json::{Value, json};
+use tillwire_storage::DirectoryLock;
 
 use super::erasure::erase;
 use super::tour::{SETTINGS, tour};
@@ -17,7 +18,13 @@ fn bytes(directory: &Path) -> u64 {
 }
 
 fn await_cut(broker: &Broker) {
-    eventually("the log was cut", || bytes(&broker.data.join("log")) < 80_000);
+    let log = broker.data.join("log");
+    eventually("the log was cut", || {
+        let before = files(&log, "");
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        let _no_cut_is_under_way = DirectoryLock::share(&log).unwrap();
+        files(&log, "") == before && bytes(&log) < 80_000
+    });
 }
 
 fn live(broker: &Broker) -> Value {
@@ -57,6 +64,7 @@ fn an_old_unacked_message_keeps_its_id_and_its_story_and_pins_nothing_else() {
     );
     broker.judge(&tenant, "ack", &[&old]);
     eventually("its remnant was gone", || files(&broker.data, ".kept").is_empty());
+    await_cut(&broker);
     audit(&broker.data, &["verify"]).unwrap();
     audit(&broker.data, &["replay"]).unwrap();
 }
@@ -79,8 +87,8 @@ fn by_age_even_a_quiet_log_is_cut_and_every_fact_of_the_state_stays() {
         .extend(["retention.max_age_seconds=0.1", "retention.check_seconds=0.02"].map(str::to_owned));
     broker.crash_and_restart();
     eventually("each shard had only its last segment", || broker.segments().len() == 3);
-    assert!(!broker.replay(&[]).iter().any(|line| line["kind"] == "tenant_put"));
     broker.kill();
+    assert!(!broker.replay(&[]).iter().any(|line| line["kind"] == "tenant_put"));
     let _ = std::fs::remove_dir_all(broker.data.join("derived"));
     assert_eq!(state(copy_of(&[broker.data.join("log")]).path(), &[])["digest"], before["digest"]);
     broker.start_again();
@@ -159,6 +167,49 @@ fn the_audit_commands_read_the_archive_and_an_erasure_reaches_it() {
 }
 
 #[test]
+fn a_message_that_was_acked_after_its_cut_is_never_told_as_queued() {
+    let broker = Broker::start(&SMALL);
+    let tenant = broker.tenant("shop");
+    let ids = ["a", "b", "c", "d"].map(|queue| broker.publish(&tenant, &format!("/queue/{queue}"), 1));
+    churn(&broker, &tenant, 40);
+    await_cut(&broker);
+    broker.receive(&tenant, "/queue/a");
+    broker.judge(&tenant, "ack", &[&ids[0]]);
+    churn(&broker, &tenant, 40);
+    await_cut(&broker);
+    assert!(audit(&broker.data, &["trace", &ids[0]]).unwrap_err().contains("retention"));
+    assert_eq!(broker.story(&tenant, &ids[1])["state"], "queued");
+}
+
+#[test]
+fn a_restored_log_sets_the_archive_of_its_abandoned_future_aside_and_delivers_without_any() {
+    let mut broker =
+        Broker::start(&[&SMALL[..], &["retention.archive=archive", "log.cache_bytes=0"]].concat());
+    let (tenant, archive) = (broker.tenant("shop"), broker.data.with_file_name("archive"));
+    broker.kill();
+    let backup = copy_of(&[broker.data.join("log"), broker.data.join("keys")]);
+    broker.start_again();
+    churn(&broker, &tenant, 60);
+    await_cut(&broker);
+    broker.kill();
+    let abandoned = files(&archive, ".zst").len();
+    std::fs::remove_dir_all(&broker.data).unwrap();
+    std::fs::rename(backup.keep(), &broker.data).unwrap();
+    broker.start_again();
+    assert!(files(&archive, ".zst").is_empty() && files(&archive, "").len() >= abandoned);
+
+    let [kept, erased] = ["KEPT", "PERSONAL"].map(|body| broker.publish(&tenant, "/queue/q", body));
+    erase(&broker, &[&erased]).expect(200);
+    churn(&broker, &tenant, 60);
+    await_cut(&broker);
+    assert!(!broker.log_contains("PERSONAL") && audit(&broker.data, &["verify"]).is_ok());
+    broker.terminate();
+    files(&archive, ".zst").iter().for_each(|path| std::fs::write(path, "rot").unwrap());
+    broker.start_again();
+    assert_eq!(pluck(&broker.receive(&tenant, "/queue/q"), "id"), [kept]);
+}
+
+#[test]
 fn a_changed_or_missing_base_or_remnant_is_named() {
     let mut broker = Broker::start(&SMALL);
     let tenant = broker.tenant("shop");
@@ -181,6 +232,9 @@ fn a_changed_or_missing_base_or_remnant_is_named() {
         audit(&broker.data, &["verify"]).unwrap_err();
         std::fs::write(&path, sound).unwrap();
     }
+    let stray = broker.data.join(format!("log/shard-0000/{:020}-{:016}.kept", 0, 0));
+    std::fs::copy(&files(&broker.data, ".kept")[0], &stray).unwrap();
+    assert!(audit(&broker.data, &["verify"]).unwrap_err().contains("does not name this file"));
     broker.segments().iter().for_each(|path| std::fs::remove_file(path).unwrap());
     let start = crate::harness::command(&["serve", "--listen", "127.0.0.1:0", "--data"])
         .arg(&broker.data)

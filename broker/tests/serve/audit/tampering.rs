@@ -150,7 +150,7 @@ fn a_removed_swapped_or_repeated_segment_and_a_missing_shard_are_named() {
 #[test]
 fn a_body_that_was_changed_or_blanked_is_caught_although_every_crc_holds() {
     let (broker, segments) = closed();
-    for (blanks, words) in [(false, "does not match its hash"), (true, "no record of its erasure")] {
+    for (blanks, words) in [(false, "does not match its hash"), (true, "no signed record of its erasure")] {
         let change = |salted: &mut [u8]| if blanks { salted.fill(0) } else { salted[100] ^= 1 };
         let mut offset = 0;
         let fault =
@@ -230,5 +230,11 @@ fn a_running_broker_signs_at_intervals_and_a_crash_leaves_a_log_that_verifies() 
     });
     eventually("the end was signed", || broker.replay(&[]).last().unwrap()["kind"] == "signed");
     broker.kill();
-    assert!(!audit(&broker.data, &["verify"]).unwrap().contains("closed cleanly"));
+    let report = audit(&broker.data, &["verify"]).unwrap();
+    assert!(!report.contains("closed cleanly") && !report.contains("NOT SIGNED"), "{report}");
+
+    broker.settings.push("log.sign_interval_seconds=3600".to_owned());
+    broker.start_again();
+    broker.publish(&tenant, "/queue/q", 1);
+    assert!(audit(&broker.data, &["verify"]).unwrap().contains("NOT SIGNED"));
 }
