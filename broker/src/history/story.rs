@@ -89,6 +89,8 @@ pub fn tell_each(
     story.add(archive, at, actor, Step::named(if is_queued { "queued" } else { "published" }))?;
 
     let (log, shard) = (archive.log().clone(), ShardNumber(id.shard().0));
+    // The reader above may have had the record from before a cut, and then the story would lack its end.
+    let mut is_in_log = false;
     search::follow((&log, shard), Position(id.position()), latest, |found| {
         let Found { position, record, event, .. } = found;
         let is_live = |story: &Story| story.waits_in.is_some() || story.state == "sent";
@@ -101,12 +103,13 @@ pub fn tell_each(
         if is_about_it {
             story.follow(archive, Timestamp(record.at_micros), &event)?;
         }
+        is_in_log |= position.0 == id.position();
         if is_about_it || position.0 == id.position() {
             take(archive, &found)?;
         }
         Ok(is_live(&story))
     })?;
-    Ok(Some(story))
+    Ok(is_in_log.then_some(story))
 }
 
 impl Story {

@@ -171,8 +171,10 @@ fn check_files(
     segments: &[Segment],
     (origin, base): (Position, Option<&Header>),
 ) -> anyhow::Result<()> {
-    let (directory, (files, cut)) = (log.shard_directory(shard), log.files(shard)?);
-    for name in log.disk().list(&directory).at(&directory)?.iter().filter(|name| name.ends_with(".seg")) {
+    let directory = log.shard_directory(shard);
+    // In this order, a segment that a running broker adds meanwhile is no stray.
+    let (names, (files, cut)) = (log.disk().list(&directory).at(&directory)?, log.files(shard)?);
+    for name in names.iter().filter(|name| name.ends_with(".seg")) {
         let path = directory.join(name);
         ensure!(
             files.iter().any(|file| file.path == path),
