@@ -18,7 +18,8 @@ fn await_checkpoints(broker: &Broker, count: usize) {
 
 #[test]
 fn after_all_protocols_the_digest_is_the_same_live_restarted_without_derived_and_from_a_copy() {
-    let mut broker = Broker::start(&[&SETTINGS[..], &["log.checkpoint_bytes=4096"]].concat());
+    let mut broker =
+        Broker::start(&[&SETTINGS[..], &["log.checkpoint_bytes=4096", "log.block_bytes=4096"]].concat());
     tour(&broker);
     let before = live(&broker);
     await_checkpoints(&broker, 3);
