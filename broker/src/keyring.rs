@@ -8,7 +8,7 @@ use rand::RngCore;
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hmac;
 use tillwire_protocols::model::Fingerprint;
-use tillwire_storage::Disk;
+use tillwire_storage::{Disk, Draft};
 
 use crate::notary::Notary;
 
@@ -146,6 +146,7 @@ fn read(disk: &dyn Disk, path: &Path) -> anyhow::Result<Option<String>> {
 
 fn create(disk: &dyn Disk, path: &Path, random: &mut impl RngCore) -> anyhow::Result<String> {
     let secret = new_secret(|bytes| random.fill_bytes(bytes));
-    disk.install(path, secret.as_bytes()).with_context(|| format!("cannot write {}", path.display()))?;
+    Draft::install(disk, path, secret.as_bytes())
+        .with_context(|| format!("cannot write {}", path.display()))?;
     Ok(secret)
 }

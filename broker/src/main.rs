@@ -1,5 +1,5 @@
 //! The `broker` command.
 
 fn main() -> std::process::ExitCode {
-    tillwire_broker::cli::run()
+    tillwire_broker::cli::run(std::env::args_os())
 }

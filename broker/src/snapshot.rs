@@ -68,6 +68,16 @@ struct StateBytes<'a> {
     hash: Context,
 }
 
+impl Listed {
+    pub fn file(&self, log: &Log, shard: ShardNumber) -> Segment {
+        Segment {
+            start: self.start,
+            form: Form::Remnant,
+            path: log.remnant_path(shard, self.start, &self.hash),
+        }
+    }
+}
+
 impl Header {
     pub fn of_base(log: &Log, shard: ShardNumber) -> Result<Option<Self>, ReadError> {
         with_base(log, shard, |file| Self::read(log, shard, file))
@@ -83,12 +93,7 @@ impl Header {
 
     /// The remnants that this base names.
     pub fn files(&self, log: &Log, shard: ShardNumber) -> Vec<Segment> {
-        let file = |it: &Listed| Segment {
-            start: it.start,
-            form: Form::Remnant,
-            path: log.remnant_path(shard, it.start, &it.hash),
-        };
-        self.remnants.iter().map(file).collect()
+        self.remnants.iter().map(|listed| listed.file(log, shard)).collect()
     }
 
     /// Removes the files that this base, the latest, has made needless.

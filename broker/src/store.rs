@@ -42,10 +42,10 @@ pub struct FirstKeys {
 
 /// What the machine contributes to opening a store.
 #[derive(Clone, Copy)]
-pub struct Machine {
+pub struct Machine<'a> {
     pub cores: usize,
     pub block_bytes: usize,
-    pub clock: fn() -> Timestamp,
+    pub clock: &'a (dyn Fn() -> Timestamp + Sync),
 }
 
 impl Store {
@@ -53,7 +53,7 @@ impl Store {
     pub fn open(
         disk: Arc<dyn Disk>,
         settings: &Settings,
-        machine: Machine,
+        machine: Machine<'_>,
         random: &mut StdRng,
     ) -> anyhow::Result<Self> {
         let root = settings.data.join("log");

@@ -29,6 +29,8 @@ pub struct Connection {
     stash: Vec<u8>,
     is_paused: bool,
     has_hung_up: bool,
+    /// It gets one try to write its last words, and no linger.
+    is_unwelcome: bool,
     /// When the socket stopped taking output for good.
     broken_at: Option<Tick>,
     /// Since when the socket has taken nothing of what there is.
@@ -68,6 +70,7 @@ impl Connection {
             stash: Vec::new(),
             is_paused: false,
             has_hung_up: false,
+            is_unwelcome: false,
             broken_at: None,
             stalled_since: None,
             tunnel: None,
@@ -96,6 +99,20 @@ impl Connection {
 
     pub fn tenant(&self) -> TenantId {
         self.session.identity.tenant
+    }
+
+    pub fn is_stranger(&self) -> bool {
+        self.session.is_stranger
+    }
+
+    /// The memory that it holds for incomplete input and unread output.
+    pub fn buffered_bytes(&self) -> usize {
+        let of_phase = match &self.phase {
+            Phase::Http(exchange) => exchange.buffered_bytes(),
+            Phase::Stream(stream) => stream.buffered_bytes(),
+            Phase::Closing { .. } | Phase::Closed => 0,
+        };
+        self.stash.capacity() + self.wire.buffered_bytes() + of_phase
     }
 
     /// Takes the bytes in `buffer[start..]`. What is before them is room to join an earlier remainder.
@@ -184,16 +201,31 @@ impl Connection {
             return self.abort(host, "the connection was lost");
         }
         if now >= self.stall_deadline(host) {
-            return self.abort(host, "the client stopped reading");
+            return self.abort(host, "the client stopped reading (write_timeout_seconds)");
         }
-        let is_due = now >= self.phase_deadline(host);
+        let (is_due, has_input) = (now >= self.phase_deadline(host), !self.stash.is_empty());
         match self.parts(host) {
             _ if !is_due => {}
-            (Phase::Http(exchange), mut cx) => exchange.handle_timeout(&mut cx),
+            (Phase::Http(exchange), mut cx) => exchange.handle_timeout(&mut cx, has_input),
             (Phase::Stream(stream), mut cx) => stream.handle_timeout(&mut cx),
             (phase, _) => *phase = Phase::Closed,
         }
         self.session.shrink();
+    }
+
+    /// Ends the connection for want of room, and frees its buffers now. Words cannot follow unread output.
+    pub fn turn_away(&mut self, host: &mut dyn Host, reason: &'static str) {
+        (self.stash, self.is_unwelcome) = (Vec::new(), self.is_stranger());
+        match self.parts(host) {
+            (Phase::Http(exchange), mut cx) if cx.wire.unwritten().is_empty() => {
+                exchange.turn_away(&mut cx, reason)
+            }
+            (Phase::Stream(stream), mut cx) if cx.wire.unwritten().is_empty() => {
+                stream.end(&mut cx, Ending::by_broker(CloseCode::TRY_LATER, reason));
+                stream.drop_buffers();
+            }
+            _ => self.abort(host, reason),
+        }
     }
 
     /// Ends the connection at once, without last words.
@@ -205,6 +237,7 @@ impl Connection {
             Phase::Closing { .. } | Phase::Closed => {}
         }
         self.wire.discard();
+        self.stash = Vec::new();
     }
 
     /// Goes on with whatever was waiting.
@@ -251,11 +284,14 @@ impl Connection {
     pub fn interest(&mut self, host: &mut dyn Host) -> Interest {
         let is_flushed = self.output().is_empty();
         self.stalled_since = if is_flushed { None } else { self.stalled_since.or(Some(host.now())) };
-        let finish = is_flushed && matches!(self.phase, Phase::Closing { .. });
+        let is_closing = matches!(self.phase, Phase::Closing { .. });
+        let finish = is_flushed && is_closing;
         Interest {
             read: !self.has_hung_up && (!self.is_paused || self.stash.len() < MAX_PAUSED_BYTES),
             finish,
-            close: matches!(self.phase, Phase::Closed) || (finish && self.has_hung_up),
+            close: matches!(self.phase, Phase::Closed)
+                || (finish && self.has_hung_up)
+                || (is_closing && self.is_unwelcome),
             deadline: self.stall_deadline(host).min(self.phase_deadline(host)).min(self.loss_deadline(host)),
         }
     }

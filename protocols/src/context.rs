@@ -22,10 +22,6 @@ impl Context<'_> {
         &self.session.identity
     }
 
-    pub fn identify(&mut self, identity: Identity) {
-        self.session.identity = identity;
-    }
-
     /// Names the protocol and the route for the log.
     pub fn serve(&mut self, protocol: &'static str, call: &'static str) {
         (self.session.protocol, self.session.call) = (protocol, call);
@@ -62,11 +58,6 @@ impl Context<'_> {
     /// Submits a command that cannot be refused.
     pub fn tell(&mut self, shard: ShardIndex, command: Command<'_>) {
         self.submit(shard, None, command, None);
-    }
-
-    /// Logs a stranger's failure. The reason is ours, so that no credential can be in it.
-    pub fn reject(&mut self, reason: &'static str) {
-        self.tell(self.home(), Command::Reject { reason });
     }
 
     /// The shard for what belongs to no address.

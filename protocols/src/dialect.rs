@@ -8,6 +8,8 @@ use crate::model::{Message, MessageId, Outcome, ShardIndex, SubscriptionNumber, 
 use crate::session::{Ending, Mark};
 use crate::websocket::{CloseCode, Opcode};
 
+pub(crate) const TOO_LARGE: &str = "the message is too large (ws_max_message_size)";
+
 /// Turns frames into commands, and their effects into frames.
 ///
 /// Once the session is ending, a dialect gets only the outcomes that it has already asked for.
@@ -51,10 +53,18 @@ pub trait Dialect {
 
     fn deadline(&self, cx: &Context<'_>) -> Tick;
 
-    /// The size of the largest WebSocket message.
-    fn max_message_bytes(&self, limits: &Limits) -> usize {
-        limits.max_message_bytes
+    /// The size of the largest WebSocket message, and what to tell the sender of a larger one.
+    fn max_message_bytes(&self, limits: &Limits) -> (usize, &'static str) {
+        (limits.max_message_bytes, TOO_LARGE)
     }
+
+    /// The memory that it holds for the client's unfinished work.
+    fn buffered_bytes(&self) -> usize {
+        0
+    }
+
+    /// Frees that memory. The session is ending.
+    fn drop_buffers(&mut self) {}
 
     /// How long the socket may take nothing.
     fn write_timeout(&self, limits: &Limits) -> Duration {

@@ -1,5 +1,6 @@
 //! What a connection needs from the core that runs it.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::context::Context;
@@ -35,6 +36,9 @@ pub trait Host {
     fn unseal(&self, sealed: &[u8]) -> Option<Vec<u8>>;
     /// Fills `bytes` unpredictably.
     fn random(&mut self, bytes: &mut [u8]);
+    /// Whether too many logins from this address have failed lately.
+    fn is_barred(&self, address: IpAddr) -> bool;
+    fn count_failed_login(&mut self, address: IpAddr);
     fn is_admin_token(&self, token: &str) -> bool;
 }
 
@@ -42,11 +46,17 @@ pub trait Host {
 #[derive(Clone, Debug, Default)]
 pub struct Limits {
     pub max_message_bytes: usize,
+    pub max_header_bytes: usize,
+    pub max_frame_bytes: Option<usize>,
+    pub max_fragments: usize,
+    pub max_json_depth: usize,
     pub max_unwritten_bytes: usize,
     pub write_timeout: Duration,
     pub linger: Duration,
+    pub handshake_timeout: Duration,
     pub auth_timeout: Duration,
     pub http_idle_timeout: Duration,
+    pub http_request_timeout: Duration,
     pub http_max_batch: usize,
     pub max_wait: Duration,
     pub default_lease: Duration,
@@ -55,6 +65,7 @@ pub struct Limits {
     pub stomp_min_heartbeat: Duration,
     pub stomp_ack_timeout: Duration,
     pub stomp_max_subscriptions: usize,
+    pub stomp_max_transactions: usize,
     pub stomp_max_transaction_bytes: usize,
     pub relay_ping_interval: Duration,
     pub relay_pong_timeout: Duration,

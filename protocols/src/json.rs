@@ -7,6 +7,8 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
+pub const TOO_DEEP: &str = "the JSON is nested too deeply (max_json_depth)";
+
 #[derive(Debug, thiserror::Error)]
 pub enum JsonError {
     #[error("the JSON is not UTF-8")]
@@ -38,6 +40,25 @@ pub fn object<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, JsonError> {
             }
             _ => cause.into(),
         }
+    })
+}
+
+/// Whether arrays and objects are nested more than `max` deep. It does not validate.
+pub fn is_deeper(bytes: &[u8], max: usize) -> bool {
+    if bytes.len() <= max || memchr::memchr2_iter(b'[', b'{', bytes).nth(max).is_none() {
+        return false;
+    }
+    let (mut depth, mut is_in_string, mut is_escaped) = (0_usize, false, false);
+    bytes.iter().any(|&byte| {
+        match byte {
+            _ if std::mem::take(&mut is_escaped) => {}
+            b'"' => is_in_string = !is_in_string,
+            _ if is_in_string => is_escaped = byte == b'\\',
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        depth > max
     })
 }
 

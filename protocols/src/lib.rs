@@ -13,6 +13,7 @@ pub mod echo;
 mod host;
 pub mod http;
 pub mod json;
+mod login;
 mod mailbox;
 pub mod model;
 pub mod notify;

@@ -1,12 +1,14 @@
 //! What every connection keeps about its dealings with the shards.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use compact_str::CompactString;
 use smallvec::SmallVec;
 
+use crate::login::Attempt;
 use crate::model::{
     ActorId, Fingerprint, Grant, MessageId, Outcome, Registry, Role, ShardIndex, SubscriptionNumber, Tenant,
     TenantId, Tick, Ticket, WINDOW_BYTES,
@@ -19,6 +21,9 @@ pub struct Session {
     /// The pattern of the route that is being served.
     pub(crate) call: &'static str,
     pub(crate) identity: Identity,
+    /// Whether no login on this connection has succeeded yet.
+    pub(crate) is_stranger: bool,
+    pub(crate) attempt: Cell<Attempt>,
     /// The origin of the page that may read the response.
     pub(crate) origin: Option<Box<str>>,
     /// Where `Connect` went, and what it answered.
@@ -80,6 +85,8 @@ impl Session {
             protocol: "http",
             call: "",
             identity: Identity::default(),
+            is_stranger: true,
+            attempt: Cell::default(),
             origin: None,
             home: None,
             id: None,

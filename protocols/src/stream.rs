@@ -1,13 +1,11 @@
 //! A dialect on its transport: WebSocket frames, SockJS frames, or a plain byte stream.
 
-use std::collections::VecDeque;
-
 use crate::context::Context;
 use crate::dialect::Dialect;
-use crate::model::{Command, MessageId, Notice, Outcome, Tick};
+use crate::model::{Command, MessageId, Messages, Notice, Outcome, Tick};
 use crate::session::Ending;
 use crate::sockjs::frames;
-use crate::websocket::{CloseCode, Decoder, Incoming, Opcode};
+use crate::websocket::{Bounds, CloseCode, Decoder, Incoming, Opcode};
 
 /// Room for a protocol's envelope around a body of the largest size.
 pub(crate) const ENVELOPE_BYTES: usize = 64 * 1024;
@@ -20,7 +18,7 @@ pub(crate) struct Stream {
     pub dialect: Box<dyn Dialect>,
     decoder: Decoder,
     /// SockJS messages that came together and are not read yet.
-    queued: VecDeque<String>,
+    queued: Option<Box<Messages>>,
 }
 
 impl Stream {
@@ -31,7 +29,7 @@ impl Stream {
             cx.wire.send_sockjs("o");
         }
         dialect.open(cx);
-        Self { dialect, decoder: Decoder::default(), queued: VecDeque::new() }
+        Self { dialect, decoder: Decoder::default(), queued: None }
     }
 
     pub fn is_paused(&self, cx: &Context<'_>) -> bool {
@@ -39,12 +37,23 @@ impl Stream {
     }
 
     pub fn has_queued(&self) -> bool {
-        !self.queued.is_empty()
+        self.queued.is_some()
     }
 
-    pub fn enqueue(&mut self, cx: &mut Context<'_>, messages: Vec<String>) {
-        self.queued.extend(messages);
+    pub fn enqueue(&mut self, cx: &mut Context<'_>, messages: Messages) {
+        self.queued.get_or_insert_default().append(messages);
         self.read_queued(cx);
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        let queued = self.queued.as_ref().map_or(0, |queued| queued.buffered_bytes());
+        self.decoder.buffered_bytes() + self.dialect.buffered_bytes() + queued
+    }
+
+    /// The session is ending, so its unfinished input is of no use.
+    pub fn drop_buffers(&mut self) {
+        (self.decoder, self.queued) = Default::default();
+        self.dialect.drop_buffers();
     }
 
     pub fn resume(&mut self, cx: &mut Context<'_>) {
@@ -72,11 +81,14 @@ impl Stream {
     }
 
     fn read_queued(&mut self, cx: &mut Context<'_>) {
-        while self.has_queued() && (cx.is_ending() || !self.is_full(cx)) {
-            if let Some(message) = self.queued.pop_front().filter(|_| !cx.is_ending()) {
-                self.dialect.handle_message(cx, Opcode::Text, message.as_bytes());
-            }
+        let Some(mut queued) = self.queued.take() else { return };
+        while !cx.is_ending()
+            && !self.is_full(cx)
+            && let Some(message) = queued.pop()
+        {
+            self.dialect.handle_message(cx, Opcode::Text, message.as_bytes());
         }
+        self.queued = Some(queued).filter(|queued| !queued.is_empty() && !cx.is_ending());
     }
 
     fn is_full(&self, cx: &Context<'_>) -> bool {
@@ -93,7 +105,13 @@ impl Stream {
                 self.dialect.handle_message(cx, Opcode::Binary, input);
                 return input.len();
             }
-            match self.decoder.decode(&mut input[used..], self.dialect.max_message_bytes(cx.host.limits())) {
+            let limits = cx.host.limits();
+            let bounds = Bounds {
+                message_bytes: self.dialect.max_message_bytes(limits),
+                frame_bytes: limits.max_frame_bytes.unwrap_or(usize::MAX),
+                fragments: limits.max_fragments,
+            };
+            match self.decoder.decode(&mut input[used..], bounds) {
                 Ok(None) => break,
                 Ok(Some((incoming, size))) => {
                     used += size;

@@ -94,6 +94,10 @@ impl Wire {
         &self.buffer[self.taken..]
     }
 
+    pub fn buffered_bytes(&self) -> usize {
+        self.buffer.capacity()
+    }
+
     pub fn written(&self) -> u64 {
         self.written
     }

@@ -15,17 +15,6 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
     fn sync_directory(&self, path: &Path) -> io::Result<()>;
-
-    /// Puts a whole file in place: after a crash it is either complete or absent.
-    fn install(&self, path: &Path, contents: &[u8]) -> io::Result<()> {
-        let draft = path.with_extension("draft");
-        let file = self.open_writable(&draft)?;
-        file.truncate(0)?;
-        file.write_at(contents, 0)?;
-        file.sync()?;
-        self.rename(&draft, path)?;
-        self.sync_directory(parent(path))
-    }
 }
 
 pub trait Source: Send {

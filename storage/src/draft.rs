@@ -29,6 +29,21 @@ impl<'a> Draft<'a> {
         Ok(Self { disk, path: path.into(), file, buffer: Vec::new(), written: 0 })
     }
 
+    /// Copies a file, and makes the directory for it.
+    pub fn copy(disk: &'a dyn Disk, from: &Path, to: &Path) -> io::Result<()> {
+        disk.create_directory(parent(to))?;
+        let mut draft = Self::create(disk, to)?;
+        disk.open(from)?.each_part(&mut |part| draft.write_all(part))?;
+        draft.commit(to)
+    }
+
+    /// Puts a whole file in place.
+    pub fn install(disk: &'a dyn Disk, path: &Path, contents: &[u8]) -> io::Result<()> {
+        let mut draft = Self::create(disk, path)?;
+        draft.write_all(contents)?;
+        draft.commit(path)
+    }
+
     pub fn size(&self) -> u64 {
         self.written + self.buffer.len() as u64
     }

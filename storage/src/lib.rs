@@ -5,6 +5,7 @@
 //! supported interface.
 #![doc(hidden)]
 
+mod appender;
 mod batch;
 mod disk;
 mod draft;
@@ -23,6 +24,7 @@ mod scan;
 mod segment;
 mod writer;
 
+pub use appender::{Appender, Files, is_out_of_descriptors};
 pub use batch::{Batch, Hash, Head};
 pub use disk::{Disk, DiskFile, OsDisk, Source};
 pub use draft::Draft;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use crate::batch::FORMAT_VERSION;
 use crate::disk::Disk;
+use crate::draft::Draft;
 use crate::error::{AtPath, Error};
 use crate::position::{LogId, Position, ShardNumber};
 
@@ -62,7 +63,7 @@ impl Log {
     pub fn write_manifest(&self, root: &Path) -> Result<(), Error> {
         let (id, path) = (u128::from_be_bytes(self.id.0), root.join(MANIFEST));
         let manifest = format!("format={FORMAT_VERSION}\nid={id:032x}\nshards={}\n", self.shard_count);
-        self.disk.install(&path, manifest.as_bytes()).at(&path)
+        Draft::install(self.disk(), &path, manifest.as_bytes()).at(&path)
     }
 
     pub fn disk(&self) -> &dyn Disk {
@@ -103,7 +104,9 @@ impl Log {
         let archive = archive.transpose()?;
         match &archive {
             _ if archive == self.named_archive() => {}
-            Some(archive) => self.disk.install(&pointer, archive.as_os_str().as_bytes()).at(&pointer)?,
+            Some(archive) => {
+                Draft::install(self.disk(), &pointer, archive.as_os_str().as_bytes()).at(&pointer)?
+            }
             None => self.disk.remove(&pointer).at(&pointer)?,
         }
         Ok(self.with_archive(archive.as_deref()))

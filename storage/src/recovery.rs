@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use crate::draft::Draft;
 use crate::error::{AtPath, Error};
 use crate::position::Position;
 use crate::scan::{Scan, Tail};
@@ -52,7 +53,7 @@ impl Scan {
         let directory = log.shard_directory(self.reader.shard);
         let bytes = self.reader.bytes(from, (to - from) as usize, 0)?;
         let kept_in = directory.join(format!("{:020}-{:08x}.torn", from.0, crc32fast::hash(bytes)));
-        log.disk.install(&kept_in, bytes).at(&kept_in)?;
+        Draft::install(log.disk(), &kept_in, bytes).at(&kept_in)?;
         Ok(Tear { segment, offset, kept_in })
     }
 }

@@ -18,9 +18,8 @@ use crate::segment::{Form, Segment, split_name};
 impl Log {
     /// Puts a compressed copy of a plain segment into the archive, if there is one.
     pub fn archive(&self, shard: ShardNumber, segment: &Segment) -> Result<(), Error> {
-        let Some(directory) = self.archive_directory(shard) else { return Ok(()) };
-        self.disk.create_directory(&directory).at(&directory)?;
-        let path = directory.join(format!("{:020}.seg.zst", segment.start.0));
+        let Some(path) = self.archived_path(shard, segment.start) else { return Ok(()) };
+        self.disk.create_directory(parent(&path)).at(parent(&path))?;
         self.copy(segment, &Segment { start: segment.start, form: Form::Archived, path }, &BTreeSet::new())
     }
 

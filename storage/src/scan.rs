@@ -41,14 +41,18 @@ impl Scan {
     pub fn from(log: &Log, shard: ShardNumber, position: Position) -> Result<Self, Error> {
         let mut reader = Reader::new(log, shard);
         reader.refresh()?;
-        Ok(Self {
-            reader,
-            position,
-            expected: None,
-            closed_cleanly: false,
-            checks_chain: false,
-            ahead_bytes: 0,
-        })
+        Ok(Self::over(reader, position))
+    }
+
+    /// As [`Self::from`], over the segments that this scan has listed.
+    pub fn fork(&self, position: Position) -> Self {
+        let mut reader = Reader::new(&self.reader.log, self.reader.shard);
+        reader.segments.clone_from(&self.reader.segments);
+        Self::over(reader, position)
+    }
+
+    fn over(reader: Reader, position: Position) -> Self {
+        Self { reader, position, expected: None, closed_cleanly: false, checks_chain: false, ahead_bytes: 0 }
     }
 
     /// Checks the chain too, from the next batch on.

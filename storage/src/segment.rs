@@ -37,6 +37,15 @@ impl Log {
         self.segment_path(shard, cut).with_extension("base")
     }
 
+    pub fn archived_path(&self, shard: ShardNumber, start: Position) -> Option<PathBuf> {
+        Some(self.archive_directory(shard)?.join(format!("{:020}.seg.zst", start.0)))
+    }
+
+    /// The state where an archive begins, unless it begins with the log.
+    pub fn archived_base_path(&self, shard: ShardNumber, start: Position) -> Option<PathBuf> {
+        Some(self.archive_directory(shard)?.join(self.base_path(shard, start).file_name()?))
+    }
+
     pub fn remnant_path(&self, shard: ShardNumber, start: Position, hash: &Hash) -> PathBuf {
         let mark = u64::from_be_bytes(hash.as_chunks().0[0]);
         self.shard_directory(shard).join(format!("{:020}-{mark:016x}.kept", start.0))

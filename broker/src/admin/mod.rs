@@ -23,7 +23,7 @@ const MAX_NAME_BYTES: usize = 64;
 
 pub fn route(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Step {
     cx.serve("admin", "");
-    if !request.bearer().is_some_and(|token| cx.host.is_admin_token(token)) {
+    if !request.bearer().is_some_and(|token| cx.is_admin_login(token)) {
         cx.reject("no valid admin token");
         return Problem::new(401, "send the admin token as `Authorization: Bearer <token>`").into();
     }

@@ -34,7 +34,6 @@ pub fn back_up(
         disk.create_directory(&directory).at(&directory)?;
         bytes += copy_shard(log, shard, (end, moment), &directory, progress)?;
     }
-    disk.create_directory(&target.join("keys")).at(target)?;
     names.iter().try_for_each(|name| copy_file(disk, &keys.join(name), &target.join("keys")))?;
     log.write_manifest(&root)?;
     Ok(bytes)
@@ -90,10 +89,6 @@ fn copy_shard(
 
 fn copy_file(disk: &dyn Disk, from: &Path, directory: &Path) -> anyhow::Result<()> {
     let to = directory.join(from.file_name().unwrap_or_default());
-    let copy = || {
-        let mut draft = Draft::create(disk, &to)?;
-        disk.open(from)?.each_part(&mut |part| draft.write_all(part))?;
-        draft.commit(&to)
-    };
-    copy().with_context(|| format!("cannot copy {} to {}", from.display(), to.display()))
+    Draft::copy(disk, from, &to)
+        .with_context(|| format!("cannot copy {} to {}", from.display(), to.display()))
 }

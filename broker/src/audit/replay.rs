@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 use tillwire_protocols::model::Timestamp;
-use tillwire_storage::{Log, Position, Remnant, Scan, ShardNumber};
+use tillwire_storage::{Log, Position, Scan, ShardNumber};
 
 use super::formats::Format;
 use super::line::Line;
@@ -41,9 +41,9 @@ pub fn replay(
     out: &mut impl Write,
     (clock, progress): (fn() -> Timestamp, &ProgressBar),
 ) -> anyhow::Result<()> {
-    let mut sources =
-        log.shards().map(|shard| Source::new(log, shard, selection)).collect::<Result<Vec<_>, _>>()?;
     let mut archive = Archive::new(log);
+    let mut sources =
+        log.shards().map(|shard| Source::new(&archive, shard, selection)).collect::<Result<Vec<_>, _>>()?;
     format.write_head(out)?;
     loop {
         for source in &mut sources {
@@ -84,13 +84,15 @@ pub fn replay(
 
 impl Source {
     /// Unless it follows, it ends where the shard does now: a busy broker would keep it going for ever.
-    fn new(log: &Log, shard: ShardNumber, selection: &Selection) -> Result<Self, ReadError> {
+    fn new(archive: &Archive, shard: ShardNumber, selection: &Selection) -> Result<Self, ReadError> {
+        let log = archive.log();
         let mut latest = Latest::on_disk(log, shard)?;
         if selection.follows {
             latest.leads.iter_mut().for_each(|lead| lead.range.end = Position(u64::MAX));
         }
-        let search = Search::new(log, shard, (Sieve::Time(selection.window.clone()), Position(0)), latest)?;
-        let scan = Scan::from(log, shard, search.origin)?;
+        let search =
+            Search::new(archive, shard, (Sieve::Time(selection.window.clone()), Position(0)), latest)?;
+        let scan = search.scan();
         let is_whole = selection.window == (Timestamp(0)..Timestamp::NEVER);
         let scan = if is_whole { scan.chained() } else { scan };
         Ok(Self {
@@ -108,7 +110,7 @@ impl Source {
     fn read(&mut self, archive: &mut Archive, selection: &Selection) -> Result<(), ReadError> {
         let log = archive.log().clone();
         let place = (&log, self.shard);
-        let mut add = |found: Found<'_>| {
+        let add = |found: Found<'_>| {
             let at = Timestamp(found.record.at_micros);
             if selection.window.contains(&at) {
                 let line = Line::tell(archive, self.shard, &found)?;
@@ -120,10 +122,7 @@ impl Source {
             Ok(())
         };
         if let Some(segment) = self.search.remnants.pop_front() {
-            let remnant = Remnant::open(&log, &segment)?;
-            return remnant
-                .each(|kept, record| add(Found::decode(place, kept.position, kept.number, record)?))
-                .map(drop);
+            return Found::each_kept(place, &segment, add);
         }
         if !self.lead.as_mut().map_or(Ok(false), |lead| lead.read_batch(place, &mut self.scan, add))? {
             match self.search.next_lead()? {

@@ -10,7 +10,7 @@ use tillwire_protocols::model::{ActorId, CallState, MessageId, Registry, ShardIn
 use tillwire_storage::{Log, Position, ShardNumber, Tail};
 
 use crate::history::{Found, Rebuild, search};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Header, Snapshot};
 use crate::state::{Overview, State};
 
 /// The last records that count.
@@ -86,17 +86,17 @@ fn rebuild(
     };
     let mut rebuild = Rebuild::from_base(log, shard)?;
     if is_too_late(&rebuild.state) {
-        let (cut_at, origin) =
-            (rebuild.state.trail.history.latest(), search::origin(log, shard, rebuild.scan.segments())?);
+        let (cut_at, origin) = (
+            rebuild.state.trail.history.latest(),
+            search::origin(Header::of_base(log, shard)?.as_ref(), rebuild.scan.segments()),
+        );
         let gone = || {
             format!(
                 "retention has cut shard {} off at {cut_at}, and no archive reaches back that far",
                 shard.0
             )
         };
-        let archived = log
-            .archive_directory(shard)
-            .map(|archive| archive.join(log.base_path(shard, origin).file_name().unwrap_or_default()));
+        let archived = log.archived_base_path(shard, origin);
         let base =
             || Snapshot::read_if_present(log, shard, &archived.with_context(gone)?)?.with_context(gone);
         rebuild = Rebuild::new(log, shard, (origin > Position(0)).then(base).transpose()?)?;

@@ -4,6 +4,7 @@ mod log;
 mod serve;
 mod time;
 
+use std::ffi::OsString;
 use std::io;
 use std::process::ExitCode;
 
@@ -29,9 +30,13 @@ enum Command {
 }
 
 /// Exits with 0 on success, 1 on a failure, and 2 on a wrong command line.
-pub fn run() -> ExitCode {
-    let cli = Cli::parse();
-    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false).init();
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let cli = Cli::parse_from(arguments);
+    let _ = tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .try_init();
     let result = match cli.command {
         Command::Serve(arguments) => serve::run(&arguments),
         Command::Log(command) => log::run(command),

@@ -1,13 +1,14 @@
 //! `broker serve`.
 
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
 use anyhow::Context;
 
+use crate::engine::Transport;
 use crate::keyring::{ADMIN_TOKEN_FILE, ADMIN_TOKEN_VARIABLE};
-use crate::runtime::{self, Started};
+use crate::runtime::{self, Endpoint, Started};
 use crate::settings::Settings;
 use crate::store::{FIRST_TENANT, FirstKeys};
 
@@ -16,9 +17,9 @@ pub struct Arguments {
     /// The data directory, made on first start [default: ./data]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
-    /// The address for HTTP and WebSocket [default: 127.0.0.1:9880]
+    /// An address for HTTP and WebSocket; may be repeated [default: 127.0.0.1:9880]
     #[arg(long, value_name = "ADDR")]
-    listen: Option<String>,
+    listen: Vec<String>,
     /// Shards of a new log; fixed from then on [default: one per core]
     #[arg(long, value_name = "N")]
     shards: Option<String>,
@@ -39,14 +40,14 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let print = |text: String| drop(io::stdout().write_all(text.as_bytes()));
     runtime::serve(
         &settings,
-        |address, keys| print(first_steps(&settings, address, keys)),
+        |endpoint, keys| print(first_steps(&settings, endpoint, keys)),
         |started| print(greeting(&settings, &started)),
     )
 }
 
 impl Arguments {
     fn settings(&self) -> anyhow::Result<Settings> {
-        let mut settings = Settings::default();
+        let mut settings = Settings::standard();
         if let Some(path) = &self.config {
             settings.read_file(path)?;
         }
@@ -57,7 +58,8 @@ impl Arguments {
                 .with_context(|| format!("--set takes KEY=VALUE, not {assignment:?}"))?;
             settings.set(key.trim(), value)?;
         }
-        for (key, value) in [("listen", &self.listen), ("shards", &self.shards), ("cores", &self.cores)] {
+        let listen = (!self.listen.is_empty()).then(|| self.listen.join(","));
+        for (key, value) in [("listen", &listen), ("shards", &self.shards), ("cores", &self.cores)] {
             value.iter().try_for_each(|value| settings.set(key, value))?;
         }
         settings.data = self.data.clone().unwrap_or(settings.data);
@@ -65,25 +67,36 @@ impl Arguments {
     }
 }
 
+/// The line about the first address comes last, as the sign that all is ready.
 fn greeting(settings: &Settings, started: &Started) -> String {
-    let Started { address, cores, shards, .. } = *started;
-    let text = started
-        .stomp_address
-        .map_or_else(String::new, |address| format!("STOMP on plain TCP is at {address}\n"));
-    let data = settings.data.display();
-    text + &format!(
-        "Tillwire is listening on http://{address} (cores: {cores}, shards: {shards}, data: {data})\n"
+    let Started { endpoints, runtime, cores, shards } = started;
+    let others: String =
+        endpoints[1..].iter().map(|&it| format!("Also listening on {}\n", url(it))).collect();
+    let (first, runtime, data) = (url(endpoints[0]), runtime.name(), settings.data.display());
+    format!(
+        "{others}Tillwire is listening on {first} (cores: {cores}, shards: {shards}, runtime: {runtime}, data: {data})\n"
     )
+}
+
+fn url(Endpoint { address, transport, has_tls }: Endpoint) -> String {
+    let scheme = match (transport, has_tls) {
+        (Transport::Http, false) => "http",
+        (Transport::Http, true) => "https",
+        (Transport::PlainStomp, false) => "stomp",
+        (Transport::PlainStomp, true) => "stomp+tls",
+    };
+    format!("{scheme}://{address}")
 }
 
 fn first_steps(
     settings: &Settings,
-    mut address: SocketAddr,
+    mut endpoint: Endpoint,
     FirstKeys { service, device }: &FirstKeys,
 ) -> String {
-    if address.ip().is_unspecified() {
-        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    if endpoint.address.ip().is_unspecified() {
+        endpoint.address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
+    let url = url(endpoint);
     let token_file = settings.data.join("keys").join(ADMIN_TOKEN_FILE);
     let token_file =
         std::path::absolute(&token_file).unwrap_or(token_file).display().to_string().replace('\'', r"'\''");
@@ -96,7 +109,7 @@ fn first_steps(
 
     SERVICE_KEY={service}
     DEVICE_KEY={device}
-    URL=http://{address}
+    URL={url}
 
 Paste those lines into another shell. Send a message, and receive it:
 

@@ -1,5 +1,7 @@
 //! A core as its connections see it: the way to every shard, here or elsewhere.
 
+use std::net::IpAddr;
+
 use rand::RngCore;
 use rand::rngs::StdRng;
 use tillwire_protocols::model::{Fingerprint, Order, Peer, Registry, ShardIndex, Signal, Tick, Timestamp};
@@ -7,6 +9,7 @@ use tillwire_protocols::notify::KeySet;
 use tillwire_protocols::{Host, Limits, Router};
 
 use super::key_sets::KeySets;
+use super::quotas::FailedLogins;
 use super::{Driver, Mail, Now, Outfit};
 use crate::keyring::Keyring;
 use crate::shard::{ConnectionId, CoreIndex, Effect, Errand, Shard};
@@ -29,6 +32,7 @@ pub(super) struct Hub {
     parcels: Vec<Vec<u8>>,
     errands: Vec<Errand>,
     key_sets: KeySets,
+    failed_logins: FailedLogins,
     pub shard_count: u16,
     pub keyring: Keyring,
     limits: Limits,
@@ -36,7 +40,7 @@ pub(super) struct Hub {
 }
 
 impl Hub {
-    pub fn new(outfit: Outfit) -> Self {
+    pub fn new(outfit: Outfit, failed_logins: FailedLogins) -> Self {
         let Outfit { index, core_count, shard_count, shards, registry, keyring, limits, random, .. } = outfit;
         Self {
             index,
@@ -50,6 +54,7 @@ impl Hub {
             parcels: vec![Vec::new(); core_count.into()],
             errands: Vec::new(),
             key_sets: KeySets::default(),
+            failed_logins,
             shard_count,
             keyring,
             limits,
@@ -177,6 +182,14 @@ impl Host for Hub {
 
     fn random(&mut self, bytes: &mut [u8]) {
         self.random.fill_bytes(bytes);
+    }
+
+    fn is_barred(&self, address: IpAddr) -> bool {
+        self.failed_logins.is_barred(address, self.now.tick)
+    }
+
+    fn count_failed_login(&mut self, address: IpAddr) {
+        self.failed_logins.add(address, self.now.tick);
     }
 
     fn is_admin_token(&self, token: &str) -> bool {

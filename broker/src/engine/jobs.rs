@@ -38,7 +38,7 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
                 let item = |(id, bytes)| deliver(to, &Wanted { id, size: 0, attempts: 0, dead: None }, bytes);
                 (records.into_iter().map(item).collect(), Outcome::Count(next.map_or(0, |id| id.0)))
             };
-            (*asker, notifications::list(archive.log(), (*shard, *tenant), query, latest.clone()).map(finish))
+            (*asker, notifications::list(archive, (*shard, *tenant), query, latest.clone()).map(finish))
         }
         Job::Copies { asker, targets } => {
             let found = targets.iter().map(|(id, latest)| copies::find(archive, *id, latest.clone()));

@@ -5,6 +5,7 @@ mod effects;
 mod hub;
 mod jobs;
 mod key_sets;
+mod quotas;
 mod sockets;
 mod tunnels;
 
@@ -15,12 +16,14 @@ use std::time::Duration;
 use bytes::Bytes;
 pub use jobs::perform;
 use rand::rngs::StdRng;
+use tillwire_protocols::http::Problem;
 use tillwire_protocols::model::{Notice, Registry, ShardIndex, Tick, Timestamp};
 use tillwire_protocols::notify::KeySet;
-use tillwire_protocols::{Connection, Limits};
+use tillwire_protocols::{Connection, Limits, stomp};
 use tillwire_storage::{Position, Write};
 
 use self::hub::Hub;
+pub use self::quotas::Quotas;
 use self::sockets::Sockets;
 use crate::keyring::Keyring;
 use crate::shard::{Asker, CallbackId, Chore, CoreIndex, Effect, Errand, Job, Shard};
@@ -29,10 +32,14 @@ use crate::state::QueueNumber;
 /// The seam between a core and the operating system. No call blocks.
 ///
 /// A socket is known by its slot. After `WouldBlock`, the driver reports when the call is worth
-/// repeating.
+/// repeating. After `Interrupted` it is worth that at once.
 pub trait Driver {
     fn read(&mut self, slot: usize, buffer: &mut [u8]) -> io::Result<usize>;
     fn write(&mut self, slot: usize, bytes: &[u8]) -> io::Result<usize>;
+    /// What the driver itself holds for the socket.
+    fn buffered_bytes(&self, _slot: usize) -> usize {
+        0
+    }
     /// Shuts down the sending side.
     fn finish(&mut self, slot: usize);
     fn close(&mut self, slot: usize);
@@ -53,6 +60,8 @@ pub enum Mail {
     /// Encoded orders. A core sends no more than its credit.
     Orders(Vec<u8>),
     Effects(Vec<Effect>),
+    /// The same as [`Core::handle_synced`], from a thread that writes.
+    Synced(ShardIndex),
     Fetched(ShardIndex, QueueNumber, Vec<(Position, Bytes)>),
     /// A listener's URL, and its status or why there is none.
     CalledBack(CallbackId, String, Result<u16, String>),
@@ -84,6 +93,7 @@ pub struct Outfit {
     pub registry: Registry,
     pub keyring: Keyring,
     pub limits: Limits,
+    pub quotas: Quotas,
     pub shutdown_grace: Duration,
     pub random: StdRng,
 }
@@ -115,10 +125,28 @@ enum Stage {
     Closed,
 }
 
+impl Transport {
+    /// The last words for a client that gets no connection.
+    pub fn refusal(self, status: u16, reason: &str) -> Vec<u8> {
+        match self {
+            Self::Http => Problem::new(status, reason).into_bytes(),
+            Self::PlainStomp => stomp::refusal(reason),
+        }
+    }
+}
+
 impl Core {
     pub fn new(outfit: Outfit) -> Self {
-        let (sockets, shutdown_grace) = (Sockets::new(outfit.index), outfit.shutdown_grace);
-        Self { hub: Hub::new(outfit), sockets, stage: Stage::Serving, shutdown_grace, drained_cores: 0 }
+        let (strangers, buffers, failed_logins) = outfit.quotas.counts();
+        let (sockets, shutdown_grace) =
+            (Sockets::new(outfit.index, strangers, buffers), outfit.shutdown_grace);
+        Self {
+            hub: Hub::new(outfit, failed_logins),
+            sockets,
+            stage: Stage::Serving,
+            shutdown_grace,
+            drained_cores: 0,
+        }
     }
 
     /// Sets the time for the calls that follow.
@@ -133,7 +161,7 @@ impl Core {
             Transport::Http => Connection::http(remote, self.hub.now.tick),
             Transport::PlainStomp => Connection::plain_stomp(&mut self.hub, remote),
         };
-        Some(self.sockets.add(connection, true).slot as usize)
+        Some(self.sockets.add(&mut self.hub, connection, true).slot as usize)
     }
 
     pub fn handle_readable(&mut self, slot: usize) {
@@ -151,6 +179,7 @@ impl Core {
     pub fn handle_mail(&mut self, driver: &mut impl Driver, mail: Mail) {
         let wall = self.hub.now.wall;
         match mail {
+            Mail::Synced(shard) => self.handle_synced(shard),
             _ if self.stage == Stage::Closed => {}
             Mail::Orders(parcel) => self.hub.handle_parcel(&parcel),
             Mail::Effects(effects) => {

@@ -9,6 +9,7 @@ use tillwire_protocols::model::{Notice, TenantId, Tick};
 
 use super::Driver;
 use super::hub::Hub;
+use super::quotas::{Account, Buffers, Strangers};
 use super::tunnels::Tunnels;
 use crate::shard::{ConnectionId, CoreIndex};
 
@@ -18,6 +19,8 @@ const READ_BYTES: usize = 128 * 1024;
 /// A turn is kept short, so that the log's writes and their effects are not held up.
 const MAX_READS_PER_TURN: usize = 1024;
 const MAX_TIMERS_PER_TURN: usize = 1024;
+/// Less output than this is counted only when it is written, once a turn.
+const NOTABLE_OUTPUT_BYTES: usize = 16 * 1024;
 
 pub(super) struct Sockets {
     pub tunnels: Tunnels,
@@ -30,6 +33,8 @@ pub(super) struct Sockets {
     /// One entry per connection. It is moved only to an earlier time: one that is early fires, finds
     /// nothing due and is set again, so traffic costs no timer work.
     timers: BTreeSet<(Tick, usize)>,
+    strangers: Strangers,
+    buffers: Buffers,
     /// Shared by all connections.
     buffer: Vec<u8>,
 }
@@ -38,6 +43,8 @@ struct Slot {
     connection: Connection,
     generation: u32,
     timer: Tick,
+    account: Account,
+    is_stranger: bool,
     has_socket: bool,
     is_readable: bool,
     is_writable: bool,
@@ -49,7 +56,7 @@ struct Slot {
 }
 
 impl Sockets {
-    pub fn new(core: CoreIndex) -> Self {
+    pub fn new(core: CoreIndex, strangers: Strangers, buffers: Buffers) -> Self {
         let (to_read, touched, buffer) =
             (VecDeque::new(), VecDeque::new(), vec![0; HEADROOM_BYTES + READ_BYTES]);
         Self {
@@ -60,16 +67,20 @@ impl Sockets {
             to_read,
             touched,
             timers: BTreeSet::new(),
+            strangers,
+            buffers,
             buffer,
         }
     }
 
-    pub fn add(&mut self, connection: Connection, has_socket: bool) -> ConnectionId {
+    pub fn add(&mut self, hub: &mut Hub, connection: Connection, has_socket: bool) -> ConnectionId {
         self.generation = self.generation.wrapping_add(1);
         let key = self.slots.insert(Slot {
             connection,
             generation: self.generation,
             timer: Tick::NEVER,
+            account: Account::default(),
+            is_stranger: true,
             has_socket,
             is_readable: has_socket,
             is_writable: has_socket,
@@ -80,6 +91,12 @@ impl Sockets {
         });
         self.line_up(key);
         self.touch(key);
+        if let Some(oldest) = self.strangers.add(self.generation, key)
+            && self.slots[oldest].connection.is_stranger()
+        {
+            self.visit(hub, oldest)
+                .turn_away(hub, "too many connections have not logged in (max_unauthenticated)");
+        }
         ConnectionId { core: self.core, slot: key as u32, generation: self.generation }
     }
 
@@ -113,7 +130,12 @@ impl Sockets {
     pub fn notify(&mut self, hub: &mut Hub, to: ConnectionId, notice: Notice<'_>) {
         let key = to.slot as usize;
         if self.slots.get(key).is_some_and(|slot| slot.generation == to.generation) {
-            self.visit(hub, key).handle_notice(hub, notice);
+            let is_signal = matches!(notice, Notice::Signal(..));
+            let connection = self.visit(hub, key);
+            connection.handle_notice(hub, notice);
+            if is_signal || connection.output().len() >= NOTABLE_OUTPUT_BYTES {
+                self.weigh(hub, key, 0);
+            }
         }
     }
 
@@ -160,22 +182,47 @@ impl Sockets {
             let slot = &mut self.slots[key];
             if slot.is_writable && !slot.connection.output().is_empty() {
                 match driver.write(key, slot.connection.output()) {
-                    Ok(bytes) => slot.connection.handle_written(hub, bytes),
+                    Ok(bytes) => {
+                        slot.account.count_traffic(bytes);
+                        slot.connection.handle_written(hub, bytes);
+                    }
                     Err(error) if error.kind() == ErrorKind::WouldBlock => slot.is_writable = false,
                     Err(_) => slot.connection.handle_write_failure(hub.now.tick),
                 }
                 slot.connection.advance(hub);
             }
             slot.is_touched = false;
+            self.weigh(hub, key, driver.buffered_bytes(key));
             self.follow_interest(hub, driver, key);
+        }
+    }
+
+    /// Counts what a connection holds now, and makes room if that is too much.
+    fn weigh(&mut self, hub: &mut Hub, key: usize, drivers_bytes: usize) {
+        let slot = &mut self.slots[key];
+        if slot.is_stranger && !slot.connection.is_stranger() {
+            slot.is_stranger = false;
+            self.strangers.remove(slot.generation, key);
+        }
+        let held = (slot.connection.buffered_bytes() + drivers_bytes, slot.is_stranger);
+        self.buffers.update(&mut slot.account, held, hub.now.tick);
+        if self.buffers.is_over() {
+            for victim in self.buffers.victims(self.slots.iter().map(|(key, slot)| (key, slot.account))) {
+                let reason = "the broker needs the memory that this connection holds (max_buffer_bytes)";
+                self.visit(hub, victim).turn_away(hub, reason);
+                self.buffers.update(&mut self.slots[victim].account, (0, false), hub.now.tick);
+            }
         }
     }
 
     fn follow_interest(&mut self, hub: &mut Hub, driver: &mut impl Driver, key: usize) {
         let slot = &mut self.slots[key];
         let interest = slot.connection.interest(hub);
-        if interest.close {
+        // One that is still in line has just been turned away, and has its last words to write.
+        if interest.close && !slot.is_touched {
             self.timers.remove(&(slot.timer, key));
+            self.strangers.remove(slot.generation, key);
+            self.buffers.update(&mut slot.account, (0, false), hub.now.tick);
             return if self.slots.remove(key).has_socket {
                 driver.close(key)
             } else {
@@ -204,8 +251,11 @@ impl Sockets {
         let mut buffer = std::mem::take(&mut self.buffer);
         match driver.read(key, &mut buffer[HEADROOM_BYTES..]) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.slots[key].is_readable = false,
+            Err(error) if error.kind() == ErrorKind::Interrupted => self.touch(key),
             Ok(bytes @ 1..) => {
-                self.visit(hub, key).handle_input(hub, &mut buffer[..HEADROOM_BYTES + bytes], HEADROOM_BYTES)
+                self.visit(hub, key).handle_input(hub, &mut buffer[..HEADROOM_BYTES + bytes], HEADROOM_BYTES);
+                self.slots[key].account.count_traffic(bytes);
+                self.weigh(hub, key, driver.buffered_bytes(key));
             }
             ended => {
                 self.slots[key].wants_input = false;

@@ -43,7 +43,8 @@ impl Core {
         let (&Signal::Poll { remote, .. }, true) = (signal, has_room && self.is_serving()) else {
             return None;
         };
-        let id = self.sockets.add(Connection::tunnelled_stomp(&mut self.hub, remote), false);
+        let connection = Connection::tunnelled_stomp(&mut self.hub, remote);
+        let id = self.sockets.add(&mut self.hub, connection, false);
         self.sockets.tunnels.by_key.insert(key, id);
         self.sockets.tunnels.by_slot.insert(id.slot as usize, key);
         Some(id)

@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 use tillwire_protocols::model::{ActorId, DeadReason, Message, MessageId, ShardIndex, Timestamp};
 use tillwire_storage::{Flaw, Log, Position, Reader, Record, ShardNumber};
 
+use super::atlas::Atlas;
 use crate::events::{Event, Published};
 
 /// No record is larger, whatever the settings were when it was written.
@@ -14,6 +15,8 @@ const MAX_RECORD_BYTES: usize = 257 * 1024 * 1024;
 const MAX_CACHED_ACTORS: usize = 100_000;
 
 pub struct Archive {
+    /// Only the broker has one with entries.
+    pub atlas: Atlas,
     log: Log,
     readers: HashMap<(ShardIndex, Purpose), Reader>,
     actors: HashMap<ActorId, Rc<Who>>,
@@ -50,7 +53,13 @@ pub enum ReadError {
 
 impl Archive {
     pub fn new(log: &Log) -> Self {
-        Self { log: log.clone(), readers: HashMap::new(), actors: HashMap::new(), cuts: HashMap::new() }
+        Self {
+            atlas: Atlas::default(),
+            log: log.clone(),
+            readers: HashMap::new(),
+            actors: HashMap::new(),
+            cuts: HashMap::new(),
+        }
     }
 
     pub fn log(&self) -> &Log {

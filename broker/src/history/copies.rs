@@ -2,22 +2,22 @@
 //! carries it on.
 
 use tillwire_protocols::model::{Erasure, MessageId};
-use tillwire_storage::{Position, ShardNumber};
+use tillwire_storage::Position;
 
 use super::archive::{Archive, ReadError};
-use super::search::{self, Found, Latest};
+use super::search::{Found, Latest, Search};
 use crate::events::{CallEnded, Event, NO_QUEUE};
 
 /// It is empty if `id` names no record with a body.
 pub fn find(archive: &mut Archive, id: MessageId, latest: Latest) -> Result<Vec<Erasure>, ReadError> {
-    let (log, target) = (archive.log().clone(), id.position());
+    let target = id.position();
     if !archive.has_body(id)? {
         return Ok(Vec::new());
     }
     // Each is a record, and the message that it is of.
     let mut copies = Vec::new();
     let mut answer: Option<(u64, CallEnded, u64, Vec<u8>)> = None;
-    search::follow((&log, ShardNumber(id.shard().0)), Position(target), latest, |found| {
+    Search::for_message(archive, id, latest)?.follow(|found| {
         let Found { position: Position(position), record, event, .. } = found;
         let Some(payload) = record.payload else { return Ok(false) };
         if position == target || event.message() == Some(target) {

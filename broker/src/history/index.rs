@@ -14,6 +14,7 @@ use crate::events::Event;
 
 /// A stretch has about this many bytes, and a block of positions exactly.
 const STRETCH_BYTES: u64 = 512 * 1024;
+const REGION_BYTES: u64 = 32 * STRETCH_BYTES;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Index {
@@ -43,6 +44,15 @@ pub enum Sieve {
     /// From this time on.
     Notifications(TenantId, Timestamp),
     Time(Range<Timestamp>),
+}
+
+/// What a whole segment may be about, besides its own messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Subject {
+    /// Those in a region of positions.
+    Messages(u64),
+    Notified(u32),
+    Purge,
 }
 
 /// Batches that may have what is looked for.
@@ -92,6 +102,21 @@ impl Index {
         self.stretches.last().map(|last| last.latest).unwrap_or_default()
     }
 
+    /// Each subject, with the latest time of a stretch that has it.
+    pub fn subjects(&self) -> BTreeMap<Subject, Timestamp> {
+        let mut subjects = BTreeMap::new();
+        for stretch in &self.stretches {
+            let blocks = stretch.mentions.keys().map(|block| Position(block * STRETCH_BYTES));
+            let messages = blocks.filter(|&block| block < self.start()).map(Subject::of_message);
+            let notified = stretch.notified.iter().copied().map(Subject::Notified);
+            for subject in messages.chain(notified).chain(stretch.has_purge.then_some(Subject::Purge)) {
+                let latest = subjects.entry(subject).or_default();
+                *latest = stretch.latest.max(*latest);
+            }
+        }
+        subjects
+    }
+
     /// The segment's records end at `end`.
     pub fn select(&self, sieve: &Sieve, end: Position) -> Vec<Lead> {
         let ends = self.stretches.iter().skip(1).map(|next| next.start).chain([end]);
@@ -116,6 +141,12 @@ impl Index {
             })
         };
         self.stretches.iter().zip(ends).filter_map(lead).collect()
+    }
+}
+
+impl Subject {
+    pub fn of_message(message: Position) -> Self {
+        Self::Messages(message.0 / REGION_BYTES)
     }
 }
 

@@ -1,6 +1,7 @@
 //! What the log says, read back from disk. It all blocks, so no core uses it.
 
 mod archive;
+mod atlas;
 pub mod copies;
 mod index;
 pub mod notifications;
@@ -9,6 +10,7 @@ pub mod search;
 mod story;
 
 pub use archive::{Archive, ReadError, Who, view};
+pub use atlas::Atlas;
 pub use index::{Index, Lead, Sieve};
 pub use rebuild::Rebuild;
 pub use search::{Found, Latest};

@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use tillwire_protocols::model::{HistoryQuery, MessageId, NOTIFY_PREFIX, PRIVATE_KIND, ShardIndex, TenantId};
-use tillwire_storage::{Log, Position, Remnant, Scan, ShardNumber};
+use tillwire_storage::{Position, ShardNumber};
 
-use super::archive::ReadError;
+use super::archive::{Archive, ReadError};
 use super::index::Sieve;
 use super::search::{Found, Latest, Search};
 use crate::events::{Event, Published};
@@ -22,7 +22,7 @@ pub struct Page {
 }
 
 pub fn list(
-    log: &Log,
+    archive: &Archive,
     (index, tenant): (ShardIndex, TenantId),
     query: &HistoryQuery,
     latest: Latest,
@@ -49,19 +49,20 @@ pub fn list(
         }
         Ok::<_, ReadError>(())
     };
-    let (shard, mut page) = (ShardNumber(index.0), Page::default());
-    let mut search =
-        Search::new(log, shard, (Sieve::Notifications(tenant, query.since), Position(query.after)), latest)?;
+    let (log, shard, mut page) = (archive.log(), ShardNumber(index.0), Page::default());
+    let mut search = Search::new(
+        archive,
+        shard,
+        (Sieve::Notifications(tenant, query.since), Position(query.after)),
+        latest,
+    )?;
     for segment in &search.remnants {
-        let remnant = Remnant::open(log, segment)?;
-        remnant.each(|kept, record| {
-            add(&mut page, Found::decode((log, shard), kept.position, kept.number, record)?)
-        })?;
+        Found::each_kept((log, shard), segment, |found| add(&mut page, found))?;
         if page.next.is_some() {
             return Ok(page);
         }
     }
-    let (mut scan, mut count) = (Scan::from(log, shard, Position(0))?, 0);
+    let (mut scan, mut count) = (search.scan(), 0);
     while page.next.is_none()
         && let Some(mut lead) = search.next_lead()?
     {

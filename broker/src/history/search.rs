@@ -2,9 +2,12 @@
 
 use std::collections::VecDeque;
 
-use tillwire_storage::{Batch, Flaw, Form, Log, Position, Record, Remnant, Scan, Segment, ShardNumber, Tail};
+use tillwire_protocols::model::MessageId;
+use tillwire_storage::{
+    Batch, Flaw, Form, Hash, Log, Position, Record, Remnant, Scan, Segment, ShardNumber, Tail,
+};
 
-use super::archive::ReadError;
+use super::archive::{Archive, ReadError};
 use super::index::{Index, Lead, Sieve};
 use crate::events::Event;
 use crate::snapshot::Header;
@@ -22,6 +25,8 @@ pub struct Search {
     pub origin: Position,
     /// The single records that are kept from before that.
     pub remnants: VecDeque<Segment>,
+    log: Log,
+    shard: ShardNumber,
     sieve: Sieve,
     from: Position,
     indexes: Scan,
@@ -66,28 +71,54 @@ impl Latest {
 impl Search {
     /// It leaves out what ends before `from`.
     pub fn new(
-        log: &Log,
+        archive: &Archive,
         shard: ShardNumber,
         (sieve, from): (Sieve, Position),
         latest: Latest,
     ) -> Result<Self, ReadError> {
-        let indexes = Scan::from(log, shard, Position(0))?;
-        let (segments, origin) = (indexes.segments(), origin(log, shard, indexes.segments())?);
-        let kept = Header::of_base(log, shard)?.unwrap_or_default().files(log, shard);
+        let (log, route) = (archive.log().clone(), archive.atlas.route(shard, &sieve));
+        let (indexes, base) = (Scan::from(&log, shard, Position(0))?, Header::of_base(&log, shard)?);
+        let origin = origin(base.as_ref(), indexes.segments());
+        let kept = base.unwrap_or_default().files(&log, shard);
         let first = kept.partition_point(|segment| segment.start <= from).saturating_sub(1);
         let remnants = kept.into_iter().skip(first).filter(|segment| segment.start < origin).collect();
-        let starts = segments.iter().map(|segment| segment.start);
-        let starts = starts.filter(|&start| start > from.max(origin) && start <= latest.start).collect();
-        Ok(Self {
-            origin,
-            remnants,
-            sieve,
-            from,
-            indexes,
-            starts,
-            found: VecDeque::new(),
-            latest: latest.leads,
-        })
+        let starts = indexes.segments().iter().map(|segment| segment.start);
+        let mut starts = starts.filter(|&start| start > from.max(origin) && start <= latest.start);
+        let starts = starts.next().into_iter().chain(starts.filter(|&start| !route.passes(start))).collect();
+        let (found, latest) = (VecDeque::new(), latest.leads);
+        Ok(Self { origin, remnants, log, shard, sieve, from, indexes, starts, found, latest })
+    }
+
+    pub fn for_message(archive: &Archive, id: MessageId, latest: Latest) -> Result<Self, ReadError> {
+        let message = Position(id.position());
+        Self::new(archive, ShardNumber(id.shard().0), (Sieve::Message(message), message), latest)
+    }
+
+    /// Gives at least the records about its message, and those around it. `take` says whether a purge
+    /// could now reach the message.
+    pub fn follow(
+        mut self,
+        mut take: impl FnMut(Found<'_>) -> Result<bool, ReadError>,
+    ) -> Result<(), ReadError> {
+        let (log, message, mut is_live) = (self.log.clone(), self.from, true);
+        let place = (&log, self.shard);
+        for segment in &self.remnants {
+            if segment.start <= message || Remnant::open(&log, segment)?.oldest_subject <= message {
+                Found::each_kept(place, segment, |found| take(found).map(|live| is_live = live))?;
+            }
+        }
+        let mut scan = self.scan();
+        while let Some(mut lead) = self.next_lead()? {
+            if is_live || !lead.is_only_for_purge {
+                while lead.read_batch(place, &mut scan, |found| take(found).map(|live| is_live = live))? {}
+            }
+        }
+        Ok(())
+    }
+
+    /// A scan for its leads.
+    pub fn scan(&self) -> Scan {
+        self.indexes.fork(self.origin)
     }
 
     pub fn next_lead(&mut self) -> Result<Option<Lead>, ReadError> {
@@ -97,11 +128,7 @@ impl Search {
                 (Some(lead), _) => return Ok(Some(lead)),
                 (None, Some(&start)) => {
                     self.starts.pop_front();
-                    self.indexes.seek(start);
-                    let index =
-                        opening(&self.indexes.known_batch()?).and_then(|(_, bytes)| Index::decode(bytes));
-                    let index = index.ok_or_else(|| self.indexes.damage(start, Flaw::Index))?;
-                    self.found = index.select(&self.sieve, start).into();
+                    self.found = index_before(&mut self.indexes, start)?.0.select(&self.sieve, start).into();
                 }
                 (None, None) if self.latest.is_empty() => return Ok(None),
                 (None, None) => self.found = std::mem::take(&mut self.latest).into(),
@@ -147,44 +174,35 @@ impl<'a> Found<'a> {
         let event = Event::decode(&record).map_err(|error| ReadError::at(log, shard, position, error))?;
         Ok(Self { position, number, record, event })
     }
-}
 
-/// Gives at least the records about `message`, and those around it. `take` says whether a purge could
-/// now reach the message.
-pub fn follow(
-    (log, shard): (&Log, ShardNumber),
-    message: Position,
-    latest: Latest,
-    mut take: impl FnMut(Found<'_>) -> Result<bool, ReadError>,
-) -> Result<(), ReadError> {
-    let mut search = Search::new(log, shard, (Sieve::Message(message), message), latest)?;
-    let mut is_live = true;
-    for segment in &search.remnants {
-        let remnant = Remnant::open(log, segment)?;
-        if segment.start <= message || remnant.oldest_subject <= message {
-            remnant.each(|kept, record| {
-                take(Found::decode((log, shard), kept.position, kept.number, record)?)
-                    .map(|live| is_live = live)
-            })?;
-        }
+    /// Gives each record of a remnant, and then checks that they are those that its name vouches for.
+    pub fn each_kept(
+        place @ (log, shard): (&Log, ShardNumber),
+        remnant: &Segment,
+        mut take: impl FnMut(Found<'_>) -> Result<(), ReadError>,
+    ) -> Result<(), ReadError> {
+        let hash = Remnant::open(log, remnant)?
+            .each(|kept, record| take(Found::decode(place, kept.position, kept.number, record)?))?;
+        Ok(remnant.check_name(log, shard, &hash)?)
     }
-    let mut scan = Scan::from(log, shard, Position(0))?;
-    while let Some(mut lead) = search.next_lead()? {
-        if is_live || !lead.is_only_for_purge {
-            while lead.read_batch((log, shard), &mut scan, |found| take(found).map(|live| is_live = live))? {}
-        }
-    }
-    Ok(())
 }
 
 /// Where the unbroken log begins: at the cut, or as far back as the archive goes.
-pub fn origin(log: &Log, shard: ShardNumber, segments: &[Segment]) -> Result<Position, ReadError> {
-    let Some(base) = Header::of_base(log, shard)? else { return Ok(Position(0)) };
+pub fn origin(base: Option<&Header>, segments: &[Segment]) -> Position {
+    let Some(base) = base else { return Position(0) };
     let archived = segments.iter().filter(|segment| segment.form == Form::Archived);
     let first = archived
         .map(|segment| segment.start)
         .find(|&start| base.archived_from.is_some_and(|from| start >= from));
-    Ok(first.unwrap_or(base.head.position))
+    first.unwrap_or(base.head.position)
+}
+
+/// The index of the segment that ends at `end`, and the chain's hash there.
+pub fn index_before(scan: &mut Scan, end: Position) -> Result<(Index, Hash), ReadError> {
+    scan.seek(end);
+    let batch = scan.known_batch()?;
+    let found = opening(&batch).and_then(|(_, bytes)| Some((Index::decode(bytes)?, batch.start().hash)));
+    Ok(found.ok_or_else(|| scan.damage(end, Flaw::Index))?)
 }
 
 /// What a segment's first batch begins with: the count of records before it, and the index.

@@ -2,10 +2,9 @@
 
 use serde::Serialize;
 use tillwire_protocols::model::{ActorId, MessageId, TenantId, Timestamp};
-use tillwire_storage::{Position, ShardNumber};
 
 use super::archive::{Archive, ReadError};
-use super::search::{self, Found, Latest};
+use super::search::{Found, Latest, Search};
 use crate::events::{Cause, Event, NO_QUEUE};
 
 #[derive(Debug, Serialize)]
@@ -88,10 +87,9 @@ pub fn tell_each(
     };
     story.add(archive, at, actor, Step::named(if is_queued { "queued" } else { "published" }))?;
 
-    let (log, shard) = (archive.log().clone(), ShardNumber(id.shard().0));
     // The reader above may have had the record from before a cut, and then the story would lack its end.
     let mut is_in_log = false;
-    search::follow((&log, shard), Position(id.position()), latest, |found| {
+    Search::for_message(archive, id, latest)?.follow(|found| {
         let Found { position, record, event, .. } = found;
         let is_live = |story: &Story| story.waits_in.is_some() || story.state == "sent";
         let is_about_it = match event {

@@ -3,7 +3,7 @@
 
 use hashbrown::HashSet;
 use tillwire_protocols::model::ActorId;
-use tillwire_storage::{Form, Log, Position, Remnant, RemnantWriter, Scan, Segment, ShardNumber};
+use tillwire_storage::{Form, Log, Position, RemnantWriter, Scan, Segment, ShardNumber};
 
 use crate::history::{Found, Lead, ReadError, search};
 use crate::snapshot::Listed;
@@ -50,12 +50,10 @@ impl Needs {
             end = segment.start;
         }
         for listed in old.iter().rev() {
-            let path = log.remnant_path(shard, listed.start, &listed.hash);
-            let segment = Segment { start: listed.start, form: Form::Remnant, path };
             // A message that stayed without the record of its end would look as if it were still queued.
             let [own, _] = self.count(listed.start, listed.end, listed.oldest_subject);
             match own < listed.needed[0] || self.has_shrunk(listed) || listed.needed == [0; 2] {
-                true => remnants.extend(self.filter((log, shard), &segment, listed.end)?),
+                true => remnants.extend(self.filter((log, shard), &listed.file(log, shard), listed.end)?),
                 false => remnants.push(listed.clone()),
             }
         }
@@ -129,9 +127,7 @@ fn each_record(
     mut take: impl FnMut(Found<'_>) -> Result<(), ReadError>,
 ) -> Result<(), ReadError> {
     if segment.form == Form::Remnant {
-        let hash = Remnant::open(log, segment)?
-            .each(|kept, record| take(Found::decode(place, kept.position, kept.number, record)?))?;
-        return Ok(segment.check_name(log, shard, &hash)?);
+        return Found::each_kept(place, segment, take);
     }
     let mut scan = Scan::from(log, shard, segment.start)?;
     let records = search::opening(&scan.known_batch()?).map_or(0, |(records, _)| records);

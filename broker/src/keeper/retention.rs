@@ -4,7 +4,6 @@
 //! Until the base is in place the old files are the log, and from then on the new ones.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -139,21 +138,13 @@ impl Keeper {
         segments: &[Segment],
     ) -> Result<Option<Position>, ReadError> {
         let (disk, cut) = (self.log.disk(), old.head.position);
-        let Some(directory) = self.log.archive_directory(shard) else { return Ok(None) };
+        let Some(copy) = self.log.archived_base_path(shard, cut) else { return Ok(None) };
         let has_earlier = segments.iter().any(|segment| segment.form == Form::Archived);
         if let Some(from) = old.archived_from.filter(|_| has_earlier) {
             return Ok(Some(from));
         }
         if cut > Position(0) {
-            let base = self.log.base_path(shard, cut);
-            let copy = directory.join(base.file_name().unwrap_or_default());
-            let write = || {
-                disk.create_directory(&directory)?;
-                let mut draft = Draft::create(disk, &copy)?;
-                disk.open(&base)?.each_part(&mut |part| draft.write_all(part))?;
-                draft.commit(&copy)
-            };
-            write().at(&copy)?;
+            Draft::copy(disk, &self.log.base_path(shard, cut), &copy).at(&copy)?;
         }
         Ok(Some(cut))
     }

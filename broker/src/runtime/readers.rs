@@ -5,13 +5,13 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use tillwire_protocols::model::{Outcome, Refusal};
-use tillwire_storage::{Error, Log};
+use tillwire_storage::{Error, Log, is_out_of_descriptors};
 
 use super::post::PostOffice;
 use super::turns::Turns;
 use super::{Report, spawn};
 use crate::engine::{self, Mail};
-use crate::history::{Archive, ReadError};
+use crate::history::{Archive, Atlas, ReadError};
 use crate::shard::{Effect, Job};
 
 const IDLE: Duration = Duration::from_secs(2);
@@ -22,16 +22,22 @@ pub struct Readers {
 }
 
 /// One core's way to the readers. A shard bounds its fetches.
+#[derive(Clone)]
 pub struct ReaderLine {
     backlog: Sender<Job>,
     history: Sender<Job>,
 }
 
 impl Readers {
-    pub fn start(log: &Log, post: &PostOffice, reporter: &Sender<Report>) -> anyhow::Result<Self> {
+    pub fn start(
+        (log, atlas): (&Log, &Atlas),
+        post: &PostOffice,
+        reporter: &Sender<Report>,
+    ) -> anyhow::Result<Self> {
         let start = |name: String| {
-            let ((sender, jobs), log, post) = (mpsc::channel(), log.clone(), post.clone());
-            spawn(name, reporter.clone(), move |_| Ok(work(&log, &jobs, &post)?)).map(|()| sender)
+            let ((sender, jobs), log, atlas, post) =
+                (mpsc::channel(), log.clone(), atlas.clone(), post.clone());
+            spawn(name, reporter, move || Ok(work((&log, atlas), &jobs, &post)?)).map(|()| sender)
         };
         let backlogs =
             (0..post.core_count()).map(|core| start(format!("backlog-{core}"))).collect::<Result<_, _>>()?;
@@ -50,8 +56,9 @@ impl ReaderLine {
     }
 }
 
-fn work(log: &Log, jobs: &Receiver<Job>, post: &PostOffice) -> Result<(), ReadError> {
+fn work((log, atlas): (&Log, Atlas), jobs: &Receiver<Job>, post: &PostOffice) -> Result<(), ReadError> {
     let (mut archive, mut turns, mut first) = (Archive::new(log), Turns::default(), None);
+    archive.atlas = atlas;
     loop {
         for (connection, ticket) in
             first.take().into_iter().chain(jobs.try_iter()).filter_map(|job| turns.add(job))
@@ -78,8 +85,4 @@ fn work(log: &Log, jobs: &Receiver<Job>, post: &PostOffice) -> Result<(), ReadEr
         };
         post.post(core, mail);
     }
-}
-
-pub fn is_out_of_descriptors(error: &std::io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
 }

@@ -1,6 +1,7 @@
 //! The keeper's thread. A failure here is reported and stops nothing, since the log is whole without it.
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
@@ -10,8 +11,9 @@ use tillwire_storage::{DirectoryLock, Error, Head, Position};
 use super::post::PostOffice;
 use super::{Report, spawn, wall_clock};
 use crate::engine::Mail;
-use crate::history::ReadError;
+use crate::history::{Atlas, ReadError};
 use crate::keeper::{Keeper, Retention};
+use crate::settings::Settings;
 use crate::shard::{Chore, CoreIndex};
 use crate::state::State;
 
@@ -20,6 +22,8 @@ const LOCK_RETRY: Duration = Duration::from_millis(100);
 struct Upkeep {
     keeper: Keeper,
     retention: Retention,
+    atlas: Atlas,
+    derived: PathBuf,
     post: PostOffice,
     /// The erasures that wait for the log's lock.
     wipes: VecDeque<Chore>,
@@ -27,17 +31,18 @@ struct Upkeep {
 
 pub fn start(
     keeper: Keeper,
-    retention: &Retention,
+    (settings, atlas): (&Settings, Atlas),
     post: &PostOffice,
     reporter: &Sender<Report>,
 ) -> anyhow::Result<Sender<Chore>> {
     let (sender, chores) = mpsc::channel();
-    let upkeep = Upkeep { keeper, retention: retention.clone(), post: post.clone(), wipes: VecDeque::new() };
-    let work = move |_: &Sender<Report>| {
+    let (retention, derived) = (settings.retention.clone(), settings.derived());
+    let upkeep = Upkeep { keeper, retention, atlas, derived, post: post.clone(), wipes: VecDeque::new() };
+    let work = move || {
         upkeep.run(&chores);
         Ok(())
     };
-    spawn("keeper".to_owned(), reporter.clone(), work).map(|()| sender)
+    spawn("keeper".to_owned(), reporter, work).map(|()| sender)
 }
 
 impl Upkeep {
@@ -63,7 +68,11 @@ impl Upkeep {
                 let due = self.retention.is_on().then(|| self.keeper.due_for_retention(wall_clock()));
                 let due = due.and_then(|due| reported("apply retention", due));
                 due.into_iter().flatten().for_each(|shard| self.want_snapshot(shard, Position(0)));
-                check_at = Instant::now() + self.retention.check_interval;
+                let has_more =
+                    reported("update the atlas", self.atlas.catch_up(self.keeper.log(), &self.derived));
+                let rest =
+                    if has_more == Some(true) { Duration::ZERO } else { self.retention.check_interval };
+                check_at = Instant::now() + rest;
             }
         }
     }
@@ -116,6 +125,6 @@ impl Upkeep {
     }
 }
 
-fn reported<T>(task: &str, result: Result<T, ReadError>) -> Option<T> {
-    result.map_err(|error| tracing::error!("cannot {task}: {:#}", anyhow::Error::from(error))).ok()
+fn reported<T>(task: &str, result: Result<T, impl Into<anyhow::Error>>) -> Option<T> {
+    result.map_err(|error| tracing::error!("cannot {task}: {:#}", error.into())).ok()
 }

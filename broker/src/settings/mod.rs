@@ -4,10 +4,11 @@ mod sources;
 mod table;
 mod values;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use sources::read_text;
 pub use table::{ENTRIES, Entry};
 use tillwire_protocols::Limits;
 
@@ -15,15 +16,23 @@ use crate::keeper::Retention;
 use crate::runtime::AddressPolicy;
 use crate::shard::Policy;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Settings {
     pub data: PathBuf,
-    pub listen: SocketAddr,
-    pub stomp_listen: Option<SocketAddr>,
+    pub listen: Vec<SocketAddr>,
+    /// `None` means that `listen` speaks TLS, if there is a certificate.
+    pub tls_listen: Option<Vec<SocketAddr>>,
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    pub stomp_listen: Vec<SocketAddr>,
+    pub stomp_tls_listen: Vec<SocketAddr>,
     pub cores: Option<u16>,
     pub shards: Option<u16>,
     pub runtime: Option<Runtime>,
     pub max_connections: usize,
+    pub max_unauthenticated: usize,
+    pub max_failed_logins: u32,
+    pub max_buffer_bytes: Option<usize>,
     pub shutdown_grace: Duration,
     pub segment_bytes: u64,
     pub block_bytes: Option<usize>,
@@ -43,6 +52,7 @@ pub struct Settings {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Runtime {
     IoUring,
+    Epoll,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -53,38 +63,16 @@ pub enum SettingError {
     Wrong { key: &'static str, expected: String, value: String },
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        let mut settings = Self {
-            data: PathBuf::new(),
-            listen: (Ipv4Addr::LOCALHOST, 0).into(),
-            stomp_listen: None,
-            cores: None,
-            shards: None,
-            runtime: None,
-            max_connections: 0,
-            shutdown_grace: Duration::ZERO,
-            segment_bytes: 0,
-            block_bytes: None,
-            cache_bytes: 0,
-            reserve_bytes: 0,
-            checkpoint_bytes: 0,
-            retention: Retention::default(),
-            outbound_policy: AddressPolicy::default(),
-            outbound_timeout: Duration::ZERO,
-            outbound_ca_file: None,
-            admin_token: None,
-            limits: Limits::default(),
-            policy: Policy::default(),
-        };
+impl Settings {
+    /// Each setting at the default that the manual gives.
+    pub fn standard() -> Self {
+        let mut settings = Self::default();
         for entry in ENTRIES {
             settings.set(entry.key, entry.default).expect("each default is a valid value");
         }
         settings
     }
-}
 
-impl Settings {
     pub fn derived(&self) -> PathBuf {
         self.data.join("derived")
     }
@@ -100,6 +88,15 @@ impl Settings {
             expected,
             value: value.to_owned(),
         })
+    }
+}
+
+impl Runtime {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::IoUring => "io_uring",
+            Self::Epoll => "epoll",
+        }
     }
 }
 

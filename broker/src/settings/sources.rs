@@ -14,7 +14,7 @@ const MIN_ADMIN_TOKEN_CHARACTERS: usize = 16;
 
 impl Settings {
     pub fn read_file(&mut self, path: &Path) -> anyhow::Result<()> {
-        let mut read = || self.read_table("", &decode(std::fs::read(path)?)?.parse()?);
+        let mut read = || self.read_table("", &read_text(path)?.parse()?);
         read().with_context(|| format!("cannot use the settings in {}", path.display()))
     }
 
@@ -40,7 +40,10 @@ impl Settings {
                 Value::Table(inner) if ENTRIES.iter().all(|entry| entry.key != key) => {
                     self.read_table(&format!("{key}."), inner)?
                 }
-                Value::Array(items) if key == "cors.origins" && items.iter().all(Value::is_str) => {
+                Value::Array(items)
+                    if (key == "cors.origins" || key.ends_with("listen"))
+                        && items.iter().all(Value::is_str) =>
+                {
                     self.set(&key, &items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(","))?;
                 }
                 Value::String(text) => self.set(&key, text)?,
@@ -107,7 +110,8 @@ impl Entry {
 }
 
 /// Windows editors write a byte order mark, and some write UTF-16.
-fn decode(bytes: Vec<u8>) -> anyhow::Result<String> {
+pub fn read_text(path: &Path) -> anyhow::Result<String> {
+    let bytes = std::fs::read(path)?;
     let wide = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = rest.as_chunks();
         String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>())
@@ -117,7 +121,9 @@ fn decode(bytes: Vec<u8>) -> anyhow::Result<String> {
     let text = match &bytes[..] {
         [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
+        [1..=255, 0, ..] => wide(&bytes, u16::from_le_bytes),
+        [0, 1..=255, ..] => wide(&bytes, u16::from_be_bytes),
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(str::to_owned),
     };
-    text.context("the file is not UTF-8")
+    text.context("the file is neither UTF-8 nor UTF-16; save it as UTF-8")
 }

@@ -1,10 +1,11 @@
 //! Every setting, once. A test holds `docs/configuration.md` to this table.
 
-use super::Settings;
 use super::values::{
-    address, block_size, destination, long_seconds, or_word, origins, path, seconds, seconds_or_zero, switch,
-    whole, whole_seconds,
+    addresses, block_size, destination, long_seconds, or_word, origins, path, seconds, seconds_or_zero,
+    switch, whole, whole_seconds,
 };
+
+use super::{Runtime, Settings};
 
 pub struct Entry {
     pub key: &'static str,
@@ -34,16 +35,32 @@ macro_rules! entries {
 
 pub const ENTRIES: &[Entry] = entries! {
     "data" = "./data", data: path, "The data directory";
-    "listen" = "127.0.0.1:9880", listen: address, "The address for HTTP and WebSocket. Port 0 takes a free one";
+    "listen" = "127.0.0.1:9880", listen: addresses, "The addresses for HTTP and WebSocket, with commas. Port 0 takes a free one";
+    "tls.cert" = "off", tls_cert: |text| or_word("off", text, path), "A PEM file with the certificate, and then its chain. SIGHUP reloads it";
+    "tls.key" = "off", tls_key: |text| or_word("off", text, path), "A PEM file with its private key";
+    "tls.listen" = "auto", tls_listen: |text| or_word("auto", text, addresses),
+        "The addresses for HTTPS and secure WebSocket, beside a plain `listen`. With `auto` and a certificate, `listen` speaks TLS";
     "cores" = "auto", cores: |text| or_word("auto", text, |text| whole(text, 1..=1024)),
         "Threads that serve, each pinned to a CPU. `auto` is one per CPU that the process may use";
     "shards" = "auto", shards: |text| or_word("auto", text, |text| whole(text, 1..=1024)),
         "Shards of a new log. `auto` is one per core. An existing log keeps its count";
-    "runtime" = "auto", runtime: |text| or_word("auto", text, runtime), "The I/O driver: `auto` or `io_uring`";
+    "runtime" = "auto", runtime: |text| or_word("auto", text, runtime), "The I/O driver: `io_uring` or `epoll`. `auto` is the first where the host allows it";
     "max_connections" = "1000000", max_connections: |text| whole(text, 1..=MANY),
         "Open connections. The limit on open files lowers it, less a reserve for the log";
+    "max_unauthenticated" = "50000", max_unauthenticated: |text| whole(text, 1..=MANY),
+        "Connections that have not logged in, and at most three quarters of all. A further one displaces the oldest";
+    "max_failed_logins" = "1000", max_failed_logins: |text| whole(text, 0..=MANY),
+        "Failed logins a minute from one address. Then its secrets of under 32 bytes are refused unchecked. 0 for no limit";
+    "max_buffer_bytes" = "auto", max_buffer_bytes: |text| or_word("auto", text, |text| whole(text, 64 * KIB..=1024 * GIB)),
+        "What all connections may hold of incomplete input and unread output. `auto` is a quarter of the memory";
+    "max_header_bytes" = "32768", limits.max_header_bytes: |text| whole(text, KIB..=48 * KIB), "The head of an HTTP request or a STOMP frame";
+    "max_json_depth" = "1000", limits.max_json_depth: |text| whole(text, 8..=MANY), "Nested arrays and objects in a request, or in what a device, a till or a terminal sends";
+    "handshake_timeout_seconds" = "30", limits.handshake_timeout: seconds, "Time from a connection's start, with TLS, to the head of its first request";
     "ws_max_message_size" = "10485760", limits.max_message_bytes: |text| whole(text, 64..=128 * MIB),
         "Bytes in a message's body on any protocol, and in a device's or a till's WebSocket message";
+    "websocket.max_frame_bytes" = "auto", limits.max_frame_bytes: |text| or_word("auto", text, |text| whole(text, 125..=GIB)),
+        "Bytes in one WebSocket frame. `auto` is a whole message";
+    "websocket.max_fragments" = "262144", limits.max_fragments: |text| whole(text, 1..=MANY), "Frames in one WebSocket message";
     "auth_timeout_seconds" = "5", limits.auth_timeout: seconds, "Time for a CONNECT, an `auth` or an `auth-request` after the upgrade, and for a legacy SUBSCRIBE after that";
     "write_timeout_seconds" = "30", limits.write_timeout: seconds, "A client that reads nothing for this long is cut off";
     "linger_seconds" = "2", limits.linger: seconds, "After the broker's last words, how long a silent client has to close";
@@ -63,7 +80,7 @@ pub const ENTRIES: &[Entry] = entries! {
     "retention.max_bytes" = "off", retention.max_bytes: |text| or_word("off", text, |text| whole(text, 4 * KIB..=i64::MAX as u64)),
         "The oldest segments are cut off while those of all shards together are larger";
     "retention.archive" = "off", retention.archive: |text| or_word("off", text, path), "A directory that gets a compressed copy of each segment that is cut off";
-    "retention.check_seconds" = "60", retention.check_interval: seconds, "How often retention looks, besides at each checkpoint";
+    "retention.check_seconds" = "60", retention.check_interval: seconds, "How often retention looks, besides at each checkpoint, and how often the atlas is updated";
     "log.reserve_bytes" = "268435456", reserve_bytes: |text| whole(text, 0..=i64::MAX as u64),
         "With less free on the disk, new messages are refused. Deliveries and acks go on";
     "log.rejections_per_second" = "10", policy.rejections_per_second: |text| whole(text, 0..=MANY),
@@ -79,6 +96,8 @@ pub const ENTRIES: &[Entry] = entries! {
     "queue.idle_seconds" = "3600", policy.queue_idle: seconds, "An empty queue that nobody uses is forgotten after one to two times this";
     "tenant.max_queues" = "100000", policy.max_queues: |text| whole(text, 1..=MANY),
         "With this many queues on a shard, a tenant gets no more of its own there";
+    "tenant.max_messages" = "50000000", policy.max_tenant_messages: |text| whole(text, 1..=MANY),
+        "Messages in all of a tenant's queues on a shard. More are refused";
     "tenant.max_pending_devices" = "1000", policy.max_pending_devices: |text| whole(text, 0..=MANY),
         "Devices that wait for approval. A further unknown device gets 403";
     "tenant.max_calls" = "1000000", policy.max_calls: |text| whole(text, 1..=MANY),
@@ -89,16 +108,19 @@ pub const ENTRIES: &[Entry] = entries! {
     "idempotency.window_seconds" = "86400", policy.idempotency_window: seconds, "How long an idempotency key or a device's upload is remembered";
     "idempotency.max_keys" = "2000000", policy.max_idempotency_keys: |text| whole(text, 1..=MANY),
         "Keys per tenant, shard and length of window. Beyond it the oldest is forgotten early";
-    "http.idle_timeout_seconds" = "75", limits.http_idle_timeout: seconds, "Time for a request's head, and between the parts of its body";
+    "http.idle_timeout_seconds" = "75", limits.http_idle_timeout: seconds, "Time for the next request's head, and between the parts of a body";
+    "http.request_timeout_seconds" = "600", limits.http_request_timeout: seconds, "Time for a request's whole body";
     "http.max_batch" = "1000", limits.http_max_batch: |text| whole(text, 1..=100_000), "Messages or ids in one request or answer";
     "http.max_wait_seconds" = "300", limits.max_wait: seconds_or_zero, "The largest `waitSeconds` and `timeoutSeconds`";
     "http.lease_seconds" = "30", limits.default_lease: seconds, "The default `leaseSeconds`";
     "http.max_lease_seconds" = "43200", limits.max_lease: seconds, "The largest `leaseSeconds`";
-    "stomp.listen" = "off", stomp_listen: |text| or_word("off", text, address), "An address for STOMP on plain TCP";
+    "stomp.listen" = "off", stomp_listen: addresses, "The addresses for STOMP on plain TCP";
+    "stomp.tls_listen" = "off", stomp_tls_listen: addresses, "The addresses for STOMP on TLS";
     "stomp.min_heartbeat_seconds" = "1", limits.stomp_min_heartbeat: seconds, "A client that asks for shorter heart-beats gets these";
     "stomp.ack_timeout_seconds" = "1800", limits.stomp_ack_timeout: seconds_or_zero,
         "A consumer whose oldest message stays unacked this long is disconnected. 0 for no limit";
     "stomp.max_subscriptions" = "1000", limits.stomp_max_subscriptions: |text| whole(text, 1..=1_000_000), "Subscriptions per connection";
+    "stomp.max_transactions" = "100", limits.stomp_max_transactions: |text| whole(text, 0..=10_000), "Open transactions per connection";
     "stomp.max_transaction_bytes" = "33554432", limits.stomp_max_transaction_bytes: |text| whole(text, KIB..=GIB),
         "What a connection's open transactions may hold";
     "stomp.max_unread_bytes" = "33554432", limits.max_unwritten_bytes: |text| whole(text, KIB..=64 * GIB),
@@ -166,6 +188,7 @@ pub const ENTRIES: &[Entry] = entries! {
     "debug.echo" = "false", limits.echo: switch, "Serves a WebSocket echo at `/echo`, without a key, for conformance suites";
 };
 
-fn runtime(text: &str) -> Result<super::Runtime, String> {
-    if text.trim() == "io_uring" { Ok(super::Runtime::IoUring) } else { Err("`io_uring`".to_owned()) }
+fn runtime(text: &str) -> Result<Runtime, String> {
+    let known = [Runtime::IoUring, Runtime::Epoll].into_iter().find(|it| it.name() == text.trim());
+    known.ok_or_else(|| "`io_uring` or `epoll`".to_owned())
 }

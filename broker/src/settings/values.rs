@@ -71,11 +71,12 @@ pub fn path(text: &str) -> Parsed<PathBuf> {
     if text.is_empty() || text.contains('\0') { Err("a path".to_owned()) } else { Ok(text.into()) }
 }
 
-/// Of a name's addresses, one of IPv4 comes first: that is where clients of `localhost` mostly look.
-pub fn address(text: &str) -> Parsed<SocketAddr> {
-    let found =
-        text.trim().to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
-    found.ok_or_else(|| "an address with a port, such as 127.0.0.1:9880".to_owned())
+/// `off`, or a list with commas. Of a name's addresses, one of IPv4 comes first: that is where clients of
+/// `localhost` mostly look.
+pub fn addresses(text: &str) -> Parsed<Vec<SocketAddr>> {
+    let resolve = |one: &str| one.trim().to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
+    let found = if text.trim() == "off" { Some(Vec::new()) } else { text.split(',').map(resolve).collect() };
+    found.ok_or_else(|| "`off` or addresses with ports, such as 127.0.0.1:9880, with commas".to_owned())
 }
 
 pub fn block_size(text: &str) -> Parsed<usize> {

@@ -10,7 +10,6 @@ use crate::history;
 use crate::state::{Entry, QueueNumber};
 
 const FETCH_RECORDS: usize = 1024;
-const MAX_FETCHES: usize = 64;
 /// Beyond this, a queue does not keep bodies that nobody is ready for.
 const MAX_FETCHED_BYTES: usize = 32 * 1024 * 1024;
 /// The expiry timer takes over a longer run.
@@ -20,12 +19,11 @@ impl Shard {
     /// The bodies that a [`Job::Fetch`] asked for. The queue may have moved on meanwhile.
     pub fn handle_fetched(&mut self, queue: QueueNumber, records: Vec<(Position, Bytes)>, now: Timestamp) {
         self.now = now;
-        self.lanes.fetches -= 1;
-        self.lanes.lane(queue).is_fetching = false;
+        self.lanes.end_fetch(queue);
         self.lanes.keep_fetched(queue, records);
         self.lanes.stir(queue);
         self.finish();
-        while self.lanes.fetches < MAX_FETCHES
+        while self.lanes.may_fetch()
             && let Some(next) = self.lanes.starved.pop_front()
         {
             self.lanes.lane(next).is_fetching = false;
@@ -181,15 +179,15 @@ impl Shard {
         if std::mem::replace(&mut self.lanes.lane(queue).is_fetching, true) {
             return;
         }
-        if self.lanes.fetches >= MAX_FETCHES {
+        if !self.lanes.may_fetch() {
             return self.lanes.starved.push_back(queue);
         }
-        self.lanes.fetches += 1;
         let mut records = self.first_waiting(queue, FETCH_RECORDS, WINDOW_BYTES);
         // What is still in memory may not be on disk yet.
         let is_on_disk =
             |it: &Wanted| self.journal.record(Position(it.id.position()), it.size as usize).is_none();
         records.truncate(records.partition_point(is_on_disk));
+        self.lanes.begin_fetch(queue, records.iter().map(|it| it.size as usize).sum());
         self.journal.emit_now(Effect::Read(Box::new(Job::Fetch { shard: self.index, queue, records })));
     }
 }

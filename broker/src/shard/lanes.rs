@@ -8,6 +8,9 @@ use tillwire_storage::Position;
 
 use crate::state::QueueNumber;
 
+const MAX_FETCHES: usize = 64;
+const MAX_FETCHING_BYTES: usize = 16 * 1024 * 1024;
+
 #[derive(Default)]
 pub(super) struct Lanes {
     lanes: Vec<Lane>,
@@ -15,8 +18,8 @@ pub(super) struct Lanes {
     expiries: BTreeSet<(Timestamp, QueueNumber)>,
     /// The size of all lanes' `fetched`.
     fetched_bytes: usize,
-    /// How many fetches are out, and the queues that wait for their turn.
-    pub fetches: usize,
+    /// The fetches that are out, with their sizes, and the queues that wait for their turn.
+    fetches: Vec<(QueueNumber, usize)>,
     pub starved: VecDeque<QueueNumber>,
 }
 
@@ -81,6 +84,21 @@ impl Lanes {
         let (_, queue) = if self.next_expiry() < now { self.expiries.pop_first()? } else { return None };
         self.lane(queue).next_expiry = None;
         Some(queue)
+    }
+
+    pub fn may_fetch(&self) -> bool {
+        let bytes: usize = self.fetches.iter().map(|(_, bytes)| bytes).sum();
+        self.fetches.len() < MAX_FETCHES && bytes < MAX_FETCHING_BYTES
+    }
+
+    pub fn begin_fetch(&mut self, queue: QueueNumber, bytes: usize) {
+        self.fetches.push((queue, bytes));
+    }
+
+    pub fn end_fetch(&mut self, queue: QueueNumber) {
+        let index = self.fetches.iter().position(|&(fetching, _)| fetching == queue);
+        self.fetches.swap_remove(index.expect("only a fetch that has begun ends"));
+        self.lane(queue).is_fetching = false;
     }
 
     pub fn keep_fetched(&mut self, queue: QueueNumber, records: Vec<(Position, Bytes)>) {

@@ -84,6 +84,7 @@ pub struct Policy {
     /// A segment ends this long after its first record, so that retention can reach a quiet shard.
     pub segment_age: Option<Duration>,
     pub max_queue_messages: usize,
+    pub max_tenant_messages: usize,
     pub max_broker_messages: usize,
     pub max_queues: usize,
     pub queue_idle: Duration,

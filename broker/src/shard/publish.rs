@@ -203,6 +203,7 @@ impl Shard {
             return Err(Refusal::NotFound);
         }
         let (mut added, mut opened, mut recipients) = (HashMap::new(), 0, 0);
+        let mut total = self.state.messages.queues.depth_of(tenant);
         // A duplicate is always confirmed: its sender must learn that the first is safe.
         for message in messages.iter().filter(|message| self.original(tenant, message).is_none()) {
             if self.is_disk_low && !message.is_sequel {
@@ -220,9 +221,13 @@ impl Shard {
                 _ => *added.entry(message.address).and_modify(|count| *count += 1).or_insert(1),
             };
             let queues = &self.state.messages.queues;
-            let depth = queues
-                .find(tenant, message.address)
-                .map(|queue| queues[queue].depth() - usize::from(self.replaced(queue, message).is_some()));
+            let queue = queues.find(tenant, message.address);
+            let replaced = usize::from(queue.and_then(|queue| self.replaced(queue, message)).is_some());
+            let depth = queue.map(|queue| queues[queue].depth() - replaced);
+            total += 1 - replaced;
+            if total > self.policy.max_tenant_messages {
+                return Err(Refusal::TooManyMessages);
+            }
             if depth.unwrap_or(0) + count > self.policy.max_queue_messages {
                 return Err(Refusal::QueueFull);
             }

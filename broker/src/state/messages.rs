@@ -101,11 +101,13 @@ impl Messages {
                     (stamp.position, stamp.size as u32, Timestamp(event.expires_at));
                 let entry = Entry { position, expires_at, size, attempts: 0, strikes: 0 };
                 self.queues.get_mut(QueueNumber(event.queue))?.backlog.insert(entry);
+                self.queues.count_messages(QueueNumber(event.queue), 1)?;
             }
             Event::Reissued(event) => {
                 let (position, expires_at) = (Position(event.message), Timestamp(event.expires_at));
                 let entry = Entry { position, expires_at, size: event.size, attempts: 1, strikes: 0 };
                 self.locate(position).is_none().then(|| self.put_back(QueueNumber(event.queue), entry))??;
+                self.queues.count_messages(QueueNumber(event.queue), 1)?;
             }
             Event::Named(event) => {
                 let (message, name) = (Position(event.message), (QueueNumber(event.queue), event.name));
@@ -131,6 +133,7 @@ impl Messages {
             Event::Settled(event) => {
                 self.extract(Position(event.message), QueueNumber(event.queue))?;
                 self.forget(Position(event.message));
+                self.queues.count_messages(QueueNumber(event.queue), -1)?;
             }
             Event::Returned(event) => {
                 let Held { queue, mut entry, .. } = self.release(Position(event.message))?;
@@ -171,7 +174,7 @@ impl Messages {
             self.tried.remove(&entry.position);
             self.forget(entry.position);
         }
-        Some(())
+        self.queues.count_messages(queue, -(purged.len() as isize))
     }
 
     pub(super) fn drop_tenant(&mut self, tenant: TenantId) -> Option<()> {

@@ -32,6 +32,8 @@ pub struct Queues {
     slots: Vec<Option<Queue>>,
     vacant: BTreeSet<QueueNumber>,
     by_address: HashMap<TenantId, HashMap<Arc<str>, QueueNumber>>,
+    /// The depths of each tenant's queues, added up.
+    depths: HashMap<TenantId, usize>,
 }
 
 impl Queues {
@@ -65,6 +67,16 @@ impl Queues {
 
     pub fn count_of(&self, tenant: TenantId) -> usize {
         self.by_address.get(&tenant).map_or(0, HashMap::len)
+    }
+
+    pub fn depth_of(&self, tenant: TenantId) -> usize {
+        self.depths.get(&tenant).copied().unwrap_or(0)
+    }
+
+    /// Follows a message that joins or leaves a tenant's queues. A move among them changes nothing.
+    pub(super) fn count_messages(&mut self, queue: QueueNumber, change: isize) -> Option<()> {
+        let depth = self.depths.entry(self.get(queue)?.tenant).or_default();
+        depth.checked_add_signed(change).map(|changed| *depth = changed)
     }
 
     /// The number that the next queue must get.
@@ -101,6 +113,7 @@ impl Queues {
         siblings.remove(&queue.address);
         if siblings.is_empty() {
             self.by_address.remove(&queue.tenant);
+            self.depths.remove(&queue.tenant);
         }
         Some(queue)
     }
@@ -117,11 +130,10 @@ impl From<Vec<Option<Queue>>> for Queues {
         let mut queues = Self::default();
         for (number, slot) in (0..).map(QueueNumber).zip(&slots) {
             match slot {
-                Some(queue) => queues
-                    .by_address
-                    .entry(queue.tenant)
-                    .or_default()
-                    .extend([(queue.address.clone(), number)]),
+                Some(queue) => {
+                    queues.by_address.entry(queue.tenant).or_default().insert(queue.address.clone(), number);
+                    *queues.depths.entry(queue.tenant).or_default() += queue.depth();
+                }
                 None => queues.vacant.extend([number]),
             }
         }

@@ -53,7 +53,7 @@ struct Pipes {
 
 impl World {
     pub fn boot(disk: &MemoryDisk, random: &mut StdRng) -> Self {
-        let mut settings = Settings { admin_token: Some(ADMIN_TOKEN.to_owned()), ..Settings::default() };
+        let mut settings = Settings { admin_token: Some(ADMIN_TOKEN.to_owned()), ..Settings::standard() };
         let cache_bytes = ["0", "100000"][random.random_range(0..2)];
         for (key, value) in [
             ("data", "/data"),
@@ -66,7 +66,7 @@ impl World {
             settings.set(key, value).unwrap();
         }
         let core_count = random.random_range(1..=3);
-        let machine = Machine { cores: 1, block_bytes: 512, clock: || Timestamp(1) };
+        let machine = Machine { cores: 1, block_bytes: 512, clock: &|| Timestamp(1) };
         let store = Store::open(Arc::new(disk.clone()), &settings, machine, random).unwrap();
         let mut shards = store.shards;
         let core = |index: u16| {
@@ -78,6 +78,7 @@ impl World {
                 registry: store.registry.clone(),
                 keyring: store.keyring.clone(),
                 limits: settings.limits.clone(),
+                quotas: engine::Quotas::of(&settings, (1000, 1 << 30), 1),
                 shutdown_grace: settings.shutdown_grace,
                 random: StdRng::from_rng(random),
             };

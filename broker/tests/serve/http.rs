@@ -88,7 +88,7 @@ fn a_connection_that_dawdles_is_closed() {
     let broker = Broker::start(&["http.idle_timeout_seconds=0.2"]);
     for (wire, expected) in [
         ("", &[][..]),
-        ("GET /hea", &[]),
+        ("GET /hea", &["408"]),
         ("POST / HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\n1", &["408"]),
     ] {
         let (mut stream, mut answer) = (broker.tcp(), String::new());

@@ -139,7 +139,7 @@ fn the_environment_overrides_the_file() {
         "\u{feff}ws_max_message_size = 1_000\r\nqueue.prefetch = 7\r\n[log]\r\nsegment_bytes = 0x2000\r\n",
     )
     .unwrap();
-    let mut settings = Settings::default();
+    let mut settings = Settings::standard();
     settings.read_file(file.path()).unwrap();
     let variables =
         [("ws_max_message_size", "2000"), ("TILLWIRE_DEBUG_ECHO", "true"), ("TILLWIRE_PORT", "tcp://link")];
@@ -151,6 +151,27 @@ fn the_environment_overrides_the_file() {
         (limits.max_message_bytes, limits.prefetch, limits.echo, segment_bytes),
         (2000, 7, true, 8192)
     );
+}
+
+#[test]
+fn a_file_saved_on_windows_works_or_its_fault_is_named() {
+    let (file, text) = (tempfile::NamedTempFile::new().unwrap(), "# Größe\r\n[queue]\r\nprefetch = 7\r\n");
+    let read = |bytes: &[u8]| {
+        let mut settings = Settings::standard();
+        std::fs::write(&file, bytes).unwrap();
+        settings
+            .read_file(file.path())
+            .map(|()| settings.limits.prefetch)
+            .map_err(|error| format!("{error:#}"))
+    };
+    for text in [text, &format!("\u{feff}{text}")] {
+        let wide = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
+        for bytes in [text.into(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)] {
+            assert_eq!(read(&bytes), Ok(7));
+        }
+    }
+    assert!(read(b"# Gr\xf6\xdfe\r\n").unwrap_err().contains("save it as UTF-8"));
+    assert!(read(br#"data = "C:\Users\till""#).unwrap_err().contains("line 1"));
 }
 
 #[test]

@@ -7,6 +7,8 @@ use tungstenite::Message;
 
 use crate::harness::{Broker, eventually, pluck};
 
+pub const STOPPED_READING: &str = "the client stopped reading (write_timeout_seconds)";
+
 #[test]
 fn a_pong_overtakes_a_long_backlog() {
     let broker = Broker::start(&[]);
@@ -34,9 +36,7 @@ fn a_consumer_that_stops_reading_costs_little_memory_and_is_closed_with_a_reason
     (0..500).for_each(|_| drop(producer.publish("/queue/q", &body)));
     assert!(broker.resident_bytes() < before + 30_000_000);
     broker.await_state(&tenant, &first, "queued");
-    assert!(
-        broker.replay(&["--address", ""]).iter().any(|line| line["reason"] == "the client stopped reading")
-    );
+    assert!(broker.replay(&["--address", ""]).iter().any(|line| line["reason"] == STOPPED_READING));
     assert_eq!(
         pluck(&broker.admin("GET", "/state", "").expect(200)["shards"], "queued")
             .iter()
@@ -58,7 +58,7 @@ fn a_topic_subscriber_that_stops_reading_is_dropped_and_the_others_are_not() {
         assert_eq!(healthy.expect("MESSAGE").text().trim().parse(), Ok(n));
     }
     let error = std::iter::repeat_with(|| stuck.next()).find(|frame| frame.command != "MESSAGE").unwrap();
-    assert_eq!(error.text(), "the client reads too slowly for its topics");
+    assert_eq!(error.text(), "the client reads too slowly for its topics (stomp.max_unread_bytes)");
     eventually("one connection had ended", || {
         broker.admin("GET", "/connections", "").expect(200)["items"].as_array().unwrap().len() == 2
     });

@@ -100,7 +100,9 @@ pub fn parse_ids(cx: &Context<'_>, ids: &[String]) -> Result<Vec<MessageId>, Pro
 
 pub fn check_batch(cx: &Context<'_>, length: usize) -> Result<(), Problem> {
     match cx.host.limits().http_max_batch {
-        max if length > max => Err(Problem::new(413, format!("an array has at most {max} items"))),
+        max if length > max => {
+            Err(Problem::new(413, format!("an array has at most {max} items (http.max_batch)")))
+        }
         _ => Ok(()),
     }
 }

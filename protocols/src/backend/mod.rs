@@ -53,7 +53,7 @@ pub(crate) fn serve(
 }
 
 pub(crate) fn authenticate(cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Problem> {
-    let grant = request.bearer().and_then(|secret| cx.grant(secret));
+    let grant = request.bearer().and_then(|secret| cx.login_grant(secret));
     let grant =
         grant.ok_or_else(|| Problem::new(401, "send a service key as `Authorization: Bearer <key>`"))?;
     if grant.key.role != Role::Service {

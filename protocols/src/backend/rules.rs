@@ -18,7 +18,11 @@ pub fn writable<'a>(cx: &Context<'_>, address: &'a str, body: &[u8]) -> Result<A
             return Err(Problem::new(403, "only the broker writes to this address"));
         }
         Class::Notify if body.len() > cx.host.limits().notify_max_message_bytes => {
-            return Err(Problem::too_large(cx.host.limits().notify_max_message_bytes));
+            let max_bytes = cx.host.limits().notify_max_message_bytes;
+            return Err(Problem::new(
+                413,
+                format!("the body has more than {max_bytes} bytes (notify.max_message_bytes)"),
+            ));
         }
         Class::Notify if json::value(body).is_err() => {
             return Err(Problem::new(400, "a notification must be JSON"));

@@ -83,9 +83,9 @@ fn find(path: &[&str], method: &str) -> Option<(&'static str, Handler)> {
 /// A till has the reader's user name and password. Only the reader has its key, so no till can fake a tap.
 fn authenticate(cx: &mut Context<'_>, request: &Request<'_>, is_reader: bool) -> Option<Caller> {
     let credential = match is_reader {
-        true => (None, cx.secret_fingerprint(request.bearer()?)),
+        true => (None, cx.login_fingerprint(request.bearer()?)),
         false => {
-            request.basic().map(|(username, password)| (Some(username), cx.secret_fingerprint(&password)))?
+            request.basic().map(|(username, password)| (Some(username), cx.login_fingerprint(&password)))?
         }
     };
     let (tenant, device_id) = cx.host.registry().reader_with(&credential)?;

@@ -11,15 +11,17 @@ use super::step::Step;
 use super::waiter::Interruption;
 use crate::context::Context;
 use crate::dialect::Dialect;
+use crate::json;
+use crate::login::BARRED;
 use crate::model::{Command, MessageId, Notice, Scope, Tick, Verdict};
-use crate::session::Identity;
 use crate::stream::ENVELOPE_BYTES;
 
 pub(crate) struct Exchange {
     state: State,
     manner: Manner,
-    /// When the wait for the present request's head began.
+    /// When the wait for the present request's head or body began.
     since: Tick,
+    is_first: bool,
     /// The messages in the unwritten response that no ack will follow.
     carried: Option<(String, Vec<MessageId>)>,
     is_closing: bool,
@@ -39,7 +41,14 @@ pub(crate) enum Turn {
 
 impl Exchange {
     pub fn new(now: Tick) -> Self {
-        Self { state: State::Head, manner: Manner::default(), since: now, carried: None, is_closing: false }
+        Self {
+            state: State::Head,
+            manner: Manner::default(),
+            since: now,
+            is_first: true,
+            carried: None,
+            is_closing: false,
+        }
     }
 
     /// The next request waits until the last response is on its way.
@@ -131,38 +140,68 @@ impl Exchange {
     }
 
     pub fn deadline(&self, cx: &Context<'_>) -> Tick {
-        let idle = cx.host.limits().http_idle_timeout;
+        let limits = cx.host.limits();
+        let idle = limits.http_idle_timeout;
         match &self.state {
+            State::Head if self.is_first => self.since + idle.min(limits.handshake_timeout),
             State::Head if cx.wire.unwritten().is_empty() => self.since.max(cx.session.spoke_at) + idle,
-            State::Body { .. } => cx.session.heard_at + idle,
+            State::Body { .. } => (cx.session.heard_at + idle).min(self.since + limits.http_request_timeout),
             State::Answering(Step::Wait(waiter)) if cx.session.open_tickets() == 0 => waiter.deadline(),
             _ => Tick::NEVER,
         }
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
+    /// A client that has not begun a request is told nothing, since it would take that for its next answer.
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>, has_input: bool) {
+        let limits = cx.host.limits();
+        let (part, limit) = match self.state {
+            State::Head if !has_input => return self.state = State::Over,
+            State::Head if self.is_first && limits.handshake_timeout <= limits.http_idle_timeout => {
+                ("head", "handshake_timeout_seconds")
+            }
+            State::Head => ("head", "http.idle_timeout_seconds"),
+            State::Body { .. } if cx.host.now() >= self.since + limits.http_request_timeout => {
+                ("body", "http.request_timeout_seconds")
+            }
+            State::Body { .. } => ("body", "http.idle_timeout_seconds"),
+            State::Answering(_) | State::Over => return,
+        };
+        self.give_up(cx, Problem::new(408, format!("the {part} did not arrive in time ({limit})")));
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        if let State::Body { head, body } = &self.state { head.capacity() + body.bytes.capacity() } else { 0 }
+    }
+
+    /// Refuses the request that is arriving. One that has been acted on gets its answer first.
+    pub fn turn_away(&mut self, cx: &mut Context<'_>, reason: &'static str) {
         match self.state {
-            State::Head => self.state = State::Over,
-            State::Body { .. } => self.give_up(cx, Problem::new(408, "the body did not arrive in time")),
-            State::Answering(_) | State::Over => {}
+            State::Head | State::Body { .. } => self.give_up(cx, Problem::new(503, reason)),
+            State::Answering(_) | State::Over => {
+                self.is_closing = true;
+                self.interrupt(Interruption::HungUp);
+            }
         }
     }
 
     fn read(&mut self, cx: &mut Context<'_>, input: &[u8]) -> Result<usize, Problem> {
-        let mut headers = [EMPTY_HEADER; MAX_HEADERS];
+        let (mut headers, max_head_bytes) = ([EMPTY_HEADER; MAX_HEADERS], cx.host.limits().max_header_bytes);
         if let State::Body { head, body } = &mut self.state {
             let used = body.consume(input)?;
             if body.is_complete() {
                 let (head, body) = (std::mem::take(head), std::mem::take(&mut body.bytes));
                 let mut headers = [EMPTY_HEADER; MAX_HEADERS];
-                let (request, _) =
-                    Request::parse(&head, &mut headers)?.expect("this head was complete before");
+                let (request, _) = Request::parse((&head, max_head_bytes), &mut headers)?
+                    .expect("this head was complete before");
                 self.route(cx, request, &body);
             }
             return Ok(used);
         }
         self.manner = Manner::default();
-        let Some((request, size)) = Request::parse(input, &mut headers)? else { return Ok(0) };
+        let Some((request, size)) = Request::parse((input, max_head_bytes), &mut headers)? else {
+            return Ok(0);
+        };
+        (self.since, self.is_first) = (cx.host.now(), false);
         self.manner = Manner {
             keeps_alive: request.keeps_alive(),
             omits_body: request.method == "HEAD",
@@ -185,8 +224,13 @@ impl Exchange {
 
     fn route<'a>(&mut self, cx: &mut Context<'_>, mut request: Request<'a>, body: &'a [u8]) {
         request.body = body;
-        cx.identify(Identity::default());
+        (cx.session.identity, cx.session.attempt) = Default::default();
         cx.serve("http", "");
+        let is_json =
+            json::without_mark(body).trim_ascii_start().first().is_some_and(|byte| b"[{".contains(byte));
+        if is_json && json::is_deeper(body, cx.host.limits().max_json_depth) {
+            return self.state = State::Answering(Problem::new(400, json::TOO_DEEP).into());
+        }
         self.state = State::Answering(cx.host.router()(cx, &request));
     }
 
@@ -196,6 +240,9 @@ impl Exchange {
             let outcomes = cx.session.all_outcomes()?;
             let State::Answering(step) = std::mem::replace(&mut self.state, State::Head) else { break };
             match step {
+                Step::Respond(_) if cx.is_barred() => {
+                    self.respond(cx, Response::from(Problem::new(429, BARRED)).retry_after("60"))
+                }
                 Step::Respond(response) => self.respond(cx, response),
                 Step::After(next) => self.state = State::Answering(next(cx, outcomes)),
                 Step::Wait(mut waiter) => {

@@ -9,7 +9,6 @@ use percent_encoding::percent_decode_str;
 use super::response::Problem;
 
 pub(super) const MAX_HEADERS: usize = 100;
-const MAX_HEAD_BYTES: usize = 32 * 1024;
 
 pub struct Request<'a> {
     pub method: &'a str,
@@ -31,15 +30,19 @@ pub(super) enum Framing {
 impl<'a> Request<'a> {
     /// Parses the head that `input` starts with, and gives its size. `None` means that it is incomplete.
     pub(super) fn parse<'b: 'a>(
-        input: &'b [u8],
+        (input, max_bytes): (&'b [u8], usize),
         headers: &'a mut [Header<'b>],
     ) -> Result<Option<(Self, usize)>, Problem> {
-        let too_large = || Problem::new(431, "the request's head is too large");
         let mut head = httparse::Request::new(headers);
-        let size = match head.parse(&input[..input.len().min(MAX_HEAD_BYTES)]) {
+        let size = match head.parse(&input[..input.len().min(max_bytes)]) {
             Ok(Status::Complete(size)) => size,
-            Ok(Status::Partial) if input.len() < MAX_HEAD_BYTES => return Ok(None),
-            Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => return Err(too_large()),
+            Ok(Status::Partial) if input.len() < max_bytes => return Ok(None),
+            Ok(Status::Partial) => {
+                return Err(Problem::new(431, "the request's head is too large (max_header_bytes)"));
+            }
+            Err(httparse::Error::TooManyHeaders) => {
+                return Err(Problem::new(431, format!("a request has at most {MAX_HEADERS} headers")));
+            }
             Err(httparse::Error::Version) => return Err(Problem::new(505, "use HTTP/1.1")),
             Err(error) => return Err(Problem::new(400, format!("this is not an HTTP/1.1 request: {error}"))),
         };

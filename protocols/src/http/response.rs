@@ -103,10 +103,14 @@ impl Response {
     }
 
     fn write_head(&self, out: &mut Vec<u8>, manner: Manner, now: Timestamp, length: Option<usize>) {
-        let date = DateTimePrinter::new().timestamp_to_rfc9110_string(&now.to_jiff()).unwrap_or_default();
         let mut line =
             |text: std::fmt::Arguments<'_>| write!(out, "{text}\r\n").expect("a Vec takes any write");
-        line(format_args!("HTTP/1.1 {} {}\r\nDate: {date}", self.status, title(self.status)));
+        line(format_args!("HTTP/1.1 {} {}", self.status, title(self.status)));
+        if now != Timestamp::NEVER
+            && let Ok(date) = DateTimePrinter::new().timestamp_to_rfc9110_string(&now.to_jiff())
+        {
+            line(format_args!("Date: {date}"));
+        }
         line(format_args!("Cache-Control: no-store\r\nX-Content-Type-Options: nosniff"));
         if self.status != 204 {
             line(format_args!("Content-Type: {}", self.content_type));
@@ -153,7 +157,14 @@ impl Problem {
     }
 
     pub(crate) fn too_large(max_bytes: usize) -> Self {
-        Self::new(413, format!("the body has more than {max_bytes} bytes"))
+        Self::new(413, format!("the body has more than {max_bytes} bytes (ws_max_message_size)"))
+    }
+
+    /// A whole response that ends its connection, for a caller without a clock.
+    pub fn into_bytes(self) -> Vec<u8> {
+        let mut out = Vec::new();
+        Response::from(self).write(&mut out, Manner::default(), Timestamp::NEVER);
+        out
     }
 
     pub(crate) fn revoked() -> Self {
@@ -187,6 +198,7 @@ impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
         let status = match refusal {
             Refusal::QueueFull
+            | Refusal::TooManyMessages
             | Refusal::TooManyQueues
             | Refusal::TooManyCalls
             | Refusal::TooManyConnections

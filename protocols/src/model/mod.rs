@@ -30,5 +30,5 @@ pub use registry::{
     Device, DeviceStatus, Grant, Key, License, LicenseFault, Reader, ReaderProfile, Registry, Restaurant,
     Role, Tenant, Terminal, TerminalProfile, UserSettings,
 };
-pub use signal::{Peer, Signal};
+pub use signal::{Messages, Peer, Signal};
 pub use time::{Tick, Timestamp};

@@ -51,31 +51,33 @@ pub struct Receipt {
 /// Why a command changed nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
-    #[error("the queue is full")]
+    #[error("the queue is full (queue.max_messages)")]
     QueueFull,
-    #[error("the tenant has too many queues")]
+    #[error("the tenant has too many messages waiting (tenant.max_messages)")]
+    TooManyMessages,
+    #[error("the tenant has too many queues (tenant.max_queues)")]
     TooManyQueues,
-    #[error("the broker's disk is nearly full")]
+    #[error("the broker's disk is nearly full (log.reserve_bytes)")]
     DiskFull,
     #[error("an earlier message of this connection was refused")]
     AfterRefusal,
-    #[error("too many connection attempts")]
+    #[error("too many connection attempts (relay.connects_per_second)")]
     TooFast,
     #[error("it does not exist")]
     NotFound,
     #[error("there is no such call for this client to answer")]
     NoSuchCall,
-    #[error("the tenant has too many open calls")]
+    #[error("the tenant has too many open calls (tenant.max_calls)")]
     TooManyCalls,
     #[error("the tenant has too many different topic patterns")]
     TooManyPatterns,
     #[error("these messages have too many recipients in all; send fewer at a time")]
     TooManyRecipients,
-    #[error("the tenant has too many connections")]
+    #[error("the tenant has too many connections (NOTIFY_WS_MAX_CONNECTIONS_PER_TENANT)")]
     TooManyConnections,
     #[error("too many reads of the log are waiting")]
     TooManyReads,
-    #[error("the tenant publishes notifications too fast")]
+    #[error("the tenant publishes notifications too fast (NOTIFY_WS_RATE_PER_TENANT)")]
     RateExceeded,
     #[error("another call is open under this id")]
     CallInUse,
@@ -83,7 +85,7 @@ pub enum Refusal {
     Outdated,
     #[error("this credential is already in use")]
     SecretInUse,
-    #[error("too many devices are waiting for approval")]
+    #[error("too many devices are waiting for approval (tenant.max_pending_devices)")]
     TooManyPending,
     #[error("the device has settings for too many users")]
     TooManyUsers,

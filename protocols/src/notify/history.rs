@@ -21,7 +21,7 @@ struct Listing {
 
 pub fn list(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Problem> {
     let bearer = request.bearer().unwrap_or_default();
-    let is_backend = cx.grant(bearer).is_some();
+    let is_backend = cx.login_grant(bearer).is_some();
     let query = read_query(request).and_then(|query| {
         if is_backend { backend::authenticate(cx, request).map(|()| query) } else { Ok(query) }
     });

@@ -11,7 +11,7 @@ use super::messages::{
     self, Error, Incoming, Invocation, MAX_UUID_BYTES, Returned, TIME_LIMIT_EXPIRED, string,
 };
 use crate::context::Context;
-use crate::dialect::Dialect;
+use crate::dialect::{Dialect, TOO_LARGE};
 use crate::host::Limits;
 use crate::json;
 use crate::mailbox::Mailbox;
@@ -104,7 +104,13 @@ impl Dialect for Pos {
     fn handle_timeout(&mut self, cx: &mut Context<'_>) {
         let now = cx.host.now();
         match &mut self.till {
-            None => refuse(cx, Error { message: "No auth-request came in time", ..TIME_LIMIT_EXPIRED }),
+            None => refuse(
+                cx,
+                Error {
+                    message: "No auth-request came in time (auth_timeout_seconds)",
+                    ..TIME_LIMIT_EXPIRED
+                },
+            ),
             Some(_) if now >= cx.session.heard_at + cx.host.limits().pos_read_timeout => {
                 cx.end(Ending::by_client(CloseCode::GOING_AWAY, "the till stopped answering"));
             }
@@ -135,8 +141,11 @@ impl Dialect for Pos {
         }
     }
 
-    fn max_message_bytes(&self, limits: &Limits) -> usize {
-        if self.till.is_some() { limits.max_message_bytes } else { MAX_AUTH_BYTES }
+    fn max_message_bytes(&self, limits: &Limits) -> (usize, &'static str) {
+        match self.till {
+            Some(_) => (limits.max_message_bytes, TOO_LARGE),
+            None => (MAX_AUTH_BYTES, "the message is too large for an auth-request"),
+        }
     }
 
     fn eviction_code(&self) -> CloseCode {
@@ -165,6 +174,9 @@ impl Till {
         let without_key = message.api_key.and_then(|_| json::without_member(bytes, "apiKey"));
         let (uuid, bytes) = (uuid.as_deref(), without_key.as_deref().unwrap_or(json::without_mark(bytes)));
         let error = match (string(message.r#type).as_deref(), uuid) {
+            _ if json::is_deeper(bytes, cx.host.limits().max_json_depth) => {
+                Error::bad_payload(json::TOO_DEEP)
+            }
             (Some("auth-request"), _) => {
                 Error { message: "This connection is already authorized", code: "ALREADY_AUTHORIZED" }
             }
@@ -372,6 +384,7 @@ impl Till {
 
 fn refuse(cx: &mut Context<'_>, error: Error) {
     cx.reject(error.message);
+    let error = if cx.is_barred() { Error::unauthorized(crate::login::BARRED) } else { error };
     cx.end(
         Ending::by_client(UNAUTHORIZED, error.message)
             .saying("auth-response", messages::auth_response(Some(error))),

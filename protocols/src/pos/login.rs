@@ -28,7 +28,7 @@ pub(super) fn authorize(cx: &mut Context<'_>, bytes: &[u8]) -> Result<Restaurant
         .filter(|it| string(it.r#type).as_deref() == Some("auth-request"));
     let message = message.ok_or(Error::unauthorized("The first message must be an auth-request"))?;
     let holder = string(message.api_key)
-        .and_then(|key| cx.host.registry().api_key_holder(&cx.secret_fingerprint(&key)));
+        .and_then(|key| cx.host.registry().api_key_holder(&cx.login_fingerprint(&key)));
     let (tenant, id) = holder.ok_or(Error::unauthorized("Invalid API key"))?;
     let restaurant = tenant.restaurants[id].clone();
     if message.pos_id.and_then(json::scalar).as_deref() != Some(&restaurant.pos_id) {

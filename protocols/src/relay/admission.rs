@@ -48,7 +48,7 @@ pub fn upgrade(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
 pub(super) fn authenticate(cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Problem> {
     let invalid = || Problem::new(401, INVALID_KEY);
     let (secret, uuid) = credentials(request).ok_or_else(invalid)?;
-    let grant = cx.grant(secret).filter(|grant| grant.key.role == Role::Device).ok_or_else(invalid)?;
+    let grant = cx.login_grant(secret).filter(|grant| grant.key.role == Role::Device).ok_or_else(invalid)?;
     // A key in the UUID's place would be logged as the device's name.
     if !is_valid_uuid(uuid) || cx.grant(uuid).is_some() || cx.host.is_admin_token(uuid) {
         return Err(Problem::new(401, "Invalid device UUID"));

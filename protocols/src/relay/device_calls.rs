@@ -101,7 +101,7 @@ pub fn upload(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Probl
         let (document_guid, r#type) = (text(sent.document_guid), text(sent.r#type));
         let placed = Upload::new(&r#type, sent.document_guid, sent.data).and_then(|upload| match upload {
             Upload::Document(document) if document.body.len() > cx.host.limits().max_message_bytes => {
-                Err(Complaint::new("The document is too large"))
+                Err(Complaint::new("The document is too large (ws_max_message_size)"))
             }
             Upload::Document(document) => {
                 for_inbox.push(document);

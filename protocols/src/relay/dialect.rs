@@ -210,6 +210,9 @@ impl Dialect for Relay {
                 Complaint::because(INVALID_FORMAT, "the message_id is too long, or holds the key"),
             );
         }
+        if json::is_deeper(bytes, cx.host.limits().max_json_depth) {
+            return self.complain(cx, &id, Complaint::because(INVALID_FORMAT, json::TOO_DEEP));
+        }
         if let Err(complaint) = self.read(cx, &message, &id) {
             self.complain(cx, &id, complaint);
         }

@@ -115,7 +115,7 @@ pub(super) fn store_settings(
     if options.get().len() > max_bytes {
         return Err(Complaint::because(
             INVALID_DATA,
-            format!("the options have more than {max_bytes} bytes"),
+            format!("the options have more than {max_bytes} bytes (relay.max_settings_bytes)"),
         ));
     }
     let (uuid, sealed) = (cx.identity().principal.to_string(), cx.host.seal(options.get().as_bytes()));

@@ -1,15 +1,13 @@
 //! SockJS frames: `o` opens, `h` is a heartbeat, `a` has messages, and `c` closes.
 
-use std::fmt::Write;
+use std::fmt::{self, Write};
 
-use serde::de::IgnoredAny;
+use serde::de::{Deserializer, SeqAccess, Visitor};
 use serde_json::json;
 
 use crate::json;
+use crate::model::Messages;
 use crate::websocket::CloseCode;
-
-/// An empty message takes far more memory than its three bytes on the wire.
-const MAX_MESSAGES: usize = 100_000;
 
 pub fn message(payload: &[u8]) -> String {
     let quoted = json!(String::from_utf8_lossy(payload)).to_string();
@@ -32,15 +30,29 @@ pub fn close(code: CloseCode, reason: &str) -> String {
 }
 
 /// What a client sends: an array of messages, or one.
-pub fn messages(bytes: &[u8]) -> Option<Vec<String>> {
-    let text = json::value(bytes).ok()?.get();
-    if serde_json::from_str::<Vec<IgnoredAny>>(text).is_ok_and(|items| items.len() > MAX_MESSAGES) {
-        return None;
+pub fn messages(bytes: &[u8]) -> Option<Messages> {
+    serde_json::Deserializer::from_str(json::value(bytes).ok()?.get())
+        .deserialize_any(Messages::default())
+        .ok()
+}
+
+impl<'de> Visitor<'de> for Messages {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("strings")
     }
-    if text.starts_with('"') {
-        serde_json::from_str(text).ok().map(|one| vec![one])
-    } else {
-        serde_json::from_str(text).ok()
+
+    fn visit_str<E>(mut self, message: &str) -> Result<Self, E> {
+        self.push(message);
+        Ok(self)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut messages: A) -> Result<Self, A::Error> {
+        while let Some(message) = messages.next_element::<String>()? {
+            self.push(&message);
+        }
+        Ok(self)
     }
 }
 

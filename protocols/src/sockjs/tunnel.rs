@@ -4,7 +4,7 @@
 
 use super::frames;
 use crate::context::Context;
-use crate::model::{ConnectionId, Peer, Signal, Tick};
+use crate::model::{ConnectionId, Messages, Peer, Signal, Tick};
 use crate::websocket::CloseCode;
 
 /// A browser keeps all of a streamed response in memory, so one ends after this much.
@@ -32,7 +32,7 @@ struct Receiver {
 /// What a signal means for the connection.
 pub(crate) enum Turn {
     Nothing,
-    Input(Vec<String>),
+    Input(Messages),
     Written(usize),
     Interrupted,
 }

@@ -8,7 +8,7 @@ use super::framer::{Framer, Reader, Source};
 use super::login::{Login, Party};
 use super::{Version, outgoing};
 use crate::context::Context;
-use crate::dialect::Dialect;
+use crate::dialect::{Dialect, TOO_LARGE};
 use crate::host::Limits;
 use crate::model::{Message, MessageId, Outcome, ShardIndex, SubscriptionNumber, Tick};
 use crate::session::{Ending, Mark};
@@ -49,7 +49,9 @@ impl Dialect for Stomp {
 
     fn handle_message(&mut self, cx: &mut Context<'_>, _: Opcode, bytes: &[u8]) {
         let has_messages = cx.wire.is_websocket || cx.wire.is_sockjs;
-        let source = Source { has_messages, max_body_bytes: cx.host.limits().max_message_bytes };
+        let &Limits { max_header_bytes: max_head_bytes, max_message_bytes: max_body_bytes, .. } =
+            cx.host.limits();
+        let source = Source { has_messages, max_head_bytes, max_body_bytes };
         if let Err(fault) = self.framer.feed(bytes, source, &mut (&mut self.client, &mut *cx)) {
             self.client.refuse(cx, fault, None);
         }
@@ -88,11 +90,13 @@ impl Dialect for Stomp {
         let (now, beats) =
             (cx.host.now(), self.client.login.as_ref().map(|login| login.heartbeats).unwrap_or_default());
         let overdue = match self.client.login {
-            None => "no CONNECT came in time",
-            _ if now >= self.auth_deadline(cx) => "no SUBSCRIBE with a terminal's credentials came in time",
+            None => "no CONNECT came in time (auth_timeout_seconds)",
+            _ if now >= self.auth_deadline(cx) => {
+                "no SUBSCRIBE with a terminal's credentials came in time (auth_timeout_seconds)"
+            }
             _ if now >= beats.silence_limit(cx) => "the heart-beats stopped",
             _ if now >= self.client.subscriptions.ack_deadline(cx) => {
-                "a message was not acknowledged in time"
+                "a message was not acknowledged in time (stomp.ack_timeout_seconds)"
             }
             _ => {
                 if now >= beats.next_beat(cx) {
@@ -130,8 +134,16 @@ impl Dialect for Stomp {
         of_party.min(of_beats).min(self.client.subscriptions.ack_deadline(cx))
     }
 
-    fn max_message_bytes(&self, limits: &Limits) -> usize {
-        limits.max_message_bytes + ENVELOPE_BYTES
+    fn max_message_bytes(&self, limits: &Limits) -> (usize, &'static str) {
+        (limits.max_message_bytes + ENVELOPE_BYTES, TOO_LARGE)
+    }
+
+    fn buffered_bytes(&self) -> usize {
+        self.framer.buffered_bytes() + self.client.transactions.bytes()
+    }
+
+    fn drop_buffers(&mut self) {
+        (self.framer, self.client.transactions) = Default::default();
     }
 
     fn explain(&self, _: &Context<'_>, ending: Ending) -> Ending {

@@ -8,7 +8,6 @@ use smallvec::SmallVec;
 use super::text::{has_valid_escapes, unescape};
 use super::{Fault, Version};
 
-pub(super) const MAX_HEAD_BYTES: usize = 32 * 1024;
 const MAX_HEADERS: usize = 128;
 
 #[derive(Debug)]
@@ -24,6 +23,7 @@ pub(super) struct Frame<'a> {
 pub(super) struct Syntax {
     /// `None` until CONNECT, whose headers are taken as they are.
     pub version: Option<Version>,
+    pub max_head_bytes: usize,
     pub max_body_bytes: usize,
     /// The input's end stands in for a missing NUL.
     pub ends_frame: bool,
@@ -47,7 +47,7 @@ pub(super) enum Parsed<'a> {
 impl<'a> Frame<'a> {
     /// Parses the frame that `input` starts with.
     pub fn parse(input: &'a [u8], syntax: Syntax) -> Result<Parsed<'a>, Fault> {
-        let Some((mut frame, start)) = Self::parse_head(input, syntax.version)? else {
+        let Some((mut frame, start)) = Self::parse_head(input, syntax)? else {
             return Ok(Parsed::Part(Need::Line));
         };
         let rest = &input[start..];
@@ -55,7 +55,10 @@ impl<'a> Frame<'a> {
             frame.number("content-length")?.map(|length| usize::try_from(length).unwrap_or(usize::MAX));
         let length = counted.or_else(|| memchr(0, rest)).unwrap_or(rest.len());
         if length > syntax.max_body_bytes {
-            return Err(Fault(format!("the body has more than {} bytes", syntax.max_body_bytes).into()));
+            return Err(Fault(
+                format!("the body has more than {} bytes (ws_max_message_size)", syntax.max_body_bytes)
+                    .into(),
+            ));
         }
         let size = match rest.get(length) {
             Some(0) => start + length + 1,
@@ -94,8 +97,11 @@ impl<'a> Frame<'a> {
         if self.has_escapes { unescape(text) } else { Cow::Borrowed(text) }
     }
 
-    fn parse_head(input: &'a [u8], version: Option<Version>) -> Result<Option<(Self, usize)>, Fault> {
-        let window = &input[..input.len().min(MAX_HEAD_BYTES)];
+    fn parse_head(
+        input: &'a [u8],
+        Syntax { version, max_head_bytes, .. }: Syntax,
+    ) -> Result<Option<(Self, usize)>, Fault> {
+        let window = &input[..input.len().min(max_head_bytes)];
         let mut lines = SmallVec::<[(usize, usize); 16]>::new();
         let mut start = 0;
         let is_complete = loop {
@@ -106,7 +112,7 @@ impl<'a> Frame<'a> {
                 break true;
             }
             if lines.len() > MAX_HEADERS {
-                return Err("the frame has too many headers".into());
+                return Err("a frame has at most 128 headers".into());
             }
             lines.push(line);
         };
@@ -116,10 +122,10 @@ impl<'a> Frame<'a> {
             return Err("the frame ends before the blank line that follows its headers".into());
         }
         if !is_complete {
-            return if input.len() < MAX_HEAD_BYTES {
+            return if input.len() < max_head_bytes {
                 Ok(None)
             } else {
-                Err("the headers are too long".into())
+                Err("the headers are too long (max_header_bytes)".into())
             };
         }
         let head = str::from_utf8(head).map_err(|_| "the headers are not UTF-8")?;

@@ -1,6 +1,6 @@
 //! Finds frames in messages, which may hold a part of one or several.
 
-use super::frame::{Frame, MAX_HEAD_BYTES, Need, Parsed, Syntax};
+use super::frame::{Frame, Need, Parsed, Syntax};
 use super::{Fault, Version};
 
 #[derive(Default)]
@@ -22,6 +22,7 @@ pub(super) trait Reader {
 #[derive(Clone, Copy)]
 pub(super) struct Source {
     pub has_messages: bool,
+    pub max_head_bytes: usize,
     pub max_body_bytes: usize,
 }
 
@@ -29,6 +30,10 @@ impl Framer {
     /// Whether there is input that waits for the reader, not for more input.
     pub fn has_backlog(&self) -> bool {
         self.need.is_none() && !self.carry.is_empty()
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.carry.capacity()
     }
 
     pub fn feed(&mut self, mut input: &[u8], source: Source, reader: &mut impl Reader) -> Result<(), Fault> {
@@ -45,7 +50,7 @@ impl Framer {
         let is_worth_parsing = match self.need {
             None => true,
             Some(Need::Line) => {
-                memchr::memchr2(b'\n', 0, input).is_some() || self.carry.len() >= MAX_HEAD_BYTES
+                memchr::memchr2(b'\n', 0, input).is_some() || self.carry.len() >= source.max_head_bytes
             }
             Some(Need::Nul) => input.contains(&0) || self.carry.len() > source.max_body_bytes,
             Some(Need::Bytes(size)) => self.carry.len() >= size,
@@ -71,7 +76,12 @@ impl Framer {
             let ends_frame = self.drops_nul || may_drop_nul;
             match Frame::parse(
                 &input[used..],
-                Syntax { version, max_body_bytes: source.max_body_bytes, ends_frame },
+                Syntax {
+                    version,
+                    max_head_bytes: source.max_head_bytes,
+                    max_body_bytes: source.max_body_bytes,
+                    ends_frame,
+                },
             )? {
                 Parsed::Whole(frame, size) => {
                     used += size;
@@ -99,7 +109,7 @@ mod tests {
 
     use super::*;
 
-    const SOURCE: Source = Source { has_messages: true, max_body_bytes: 16 };
+    const SOURCE: Source = Source { has_messages: true, max_head_bytes: 1024, max_body_bytes: 16 };
 
     #[derive(Default)]
     struct Seen(Vec<String>);

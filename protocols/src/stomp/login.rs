@@ -120,7 +120,7 @@ impl Party {
         let unescaped = (frame.command == "STOMP").then(|| unescape(passcode));
         let readings = [Some(passcode.trim()), unescaped.as_deref()];
         let (secret, grant) = (readings.into_iter().flatten())
-            .find_map(|secret| Some((secret, cx.grant(secret)?)))
+            .find_map(|secret| Some((secret, cx.login_grant(secret)?)))
             .filter(|(_, grant)| grant.tenant.name == login.trim() && grant.key.role != Role::Device)
             .ok_or("the login must be a tenant, and the passcode a service key of it")?;
         let (role, identity) = (grant.key.role, Identity::of_key(grant));

@@ -28,6 +28,11 @@ pub(crate) fn upgrade_sockjs(request: &Request<'_>) -> Step {
     accept(request, &[], true)
 }
 
+/// An ERROR frame for a client that gets no connection.
+pub fn refusal(reason: &str) -> Vec<u8> {
+    outgoing::error(Version::default(), reason, None)
+}
+
 /// The line for a header of a stored message.
 pub fn stored_header(name: &str, value: &str) -> Vec<u8> {
     let mut line = Vec::new();

@@ -77,7 +77,7 @@ impl Subscriptions {
             return Err("this connection already has a subscription with this id".into());
         }
         if self.0.len() >= cx.host.limits().stomp_max_subscriptions {
-            return Err("this connection has too many subscriptions".into());
+            return Err("this connection has too many subscriptions (stomp.max_subscriptions)".into());
         }
         if address.class == Class::Pattern && destination.split('.').count() > MAX_PATTERN_WORDS {
             return Err("a topic pattern has at most 16 words".into());

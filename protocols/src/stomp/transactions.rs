@@ -6,8 +6,6 @@ use super::Fault;
 use super::send::Send;
 use crate::model::{MessageId, Verdict};
 
-const MAX_OPEN: usize = 100;
-
 #[derive(Default)]
 pub(super) struct Transactions {
     open: Vec<Transaction>,
@@ -22,12 +20,12 @@ pub(super) struct Transaction {
 }
 
 impl Transactions {
-    pub fn begin(&mut self, name: &str) -> Result<(), Fault> {
+    pub fn begin(&mut self, name: &str, max_open: usize) -> Result<(), Fault> {
         if self.index(name).is_ok() {
             return Err("a transaction of this name is already open".into());
         }
-        if self.open.len() == MAX_OPEN {
-            return Err("too many transactions are open".into());
+        if self.open.len() >= max_open {
+            return Err("too many transactions are open (stomp.max_transactions)".into());
         }
         self.open.push(Transaction { name: name.into(), ..Transaction::default() });
         Ok(())
@@ -36,11 +34,20 @@ impl Transactions {
     /// Makes room for `bytes` more in a transaction, within the connection's limit.
     pub fn grow(&mut self, name: &str, bytes: usize, max_bytes: usize) -> Result<&mut Transaction, Fault> {
         let index = self.index(name)?;
-        if self.open.iter().map(|open| open.bytes).sum::<usize>() + bytes > max_bytes {
-            return Err(Fault(format!("the open transactions hold more than {max_bytes} bytes").into()));
+        if self.bytes() + bytes > max_bytes {
+            return Err(Fault(
+                format!(
+                    "the open transactions hold more than {max_bytes} bytes (stomp.max_transaction_bytes)"
+                )
+                .into(),
+            ));
         }
         self.open[index].bytes += bytes;
         Ok(&mut self.open[index])
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.open.iter().map(|open| open.bytes).sum()
     }
 
     pub fn close(&mut self, name: &str) -> Result<Transaction, Fault> {

@@ -54,7 +54,7 @@ impl Link {
         cx: &mut Context<'_>,
         [config_id, terminal_id, access_id]: [&str; 3],
     ) -> Result<Self, &'static str> {
-        let (secret, access_id) = (access_id.into(), cx.secret_fingerprint(access_id));
+        let (secret, access_id) = (access_id.into(), cx.login_fingerprint(access_id));
         let found = || {
             let tenant = cx.host.registry().access_holder(&access_id)?;
             let terminal = tenant.terminals.get(config_id)?;

@@ -127,6 +127,9 @@ pub(super) fn command_result(
 /// Reads a report, which may name no terminal but its sender. Every spelling of such a member counts,
 /// since the backend's parser may take any of them.
 fn read<'a, T: Deserialize<'a>>(cx: &Context<'_>, body: &'a [u8]) -> Result<T, Problem> {
+    if json::is_deeper(body, cx.host.limits().max_json_depth) {
+        return Err(Problem::new(400, json::TOO_DEEP));
+    }
     let config_id = cx.identity().principal.as_str();
     let terminal = cx.tenant().and_then(|tenant| tenant.terminals.get(config_id));
     // A parser's own message may quote the body, and this one is logged.

@@ -17,10 +17,10 @@ use crate::session::Identity;
 /// Basic `clientId:clientSecret`.
 pub fn authenticate_client(cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Problem> {
     let find = |client_id: &str, secret: &str| {
-        let (tenant, config_id) = cx.host.registry().oauth_client(client_id)?;
+        let (secret, (tenant, config_id)) =
+            (cx.login_fingerprint(secret), cx.host.registry().oauth_client(client_id)?);
         let profile = &tenant.terminals.get(config_id)?.profile;
-        (profile.client_secret == cx.secret_fingerprint(secret) && profile.active)
-            .then(|| Identity::of_client(tenant, config_id))
+        (profile.client_secret == secret && profile.active).then(|| Identity::of_client(tenant, config_id))
     };
     let found = || {
         let (client_id, secret) = &request.basic()?;
@@ -37,7 +37,7 @@ pub fn authenticate_client(cx: &mut Context<'_>, request: &Request<'_>) -> Resul
 
 /// An OAuth token, or a service key.
 pub fn authenticate(cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Problem> {
-    let Some(bearer) = request.bearer().filter(|bearer| cx.grant(bearer).is_none()) else {
+    let Some(bearer) = request.bearer().filter(|bearer| cx.login_grant(bearer).is_none()) else {
         return backend::authenticate(cx, request);
     };
     cx.identify(

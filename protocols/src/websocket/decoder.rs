@@ -12,6 +12,15 @@ use super::{CloseCode, Opcode};
 pub struct Decoder {
     /// A fragmented message, so far.
     fragments: Option<(Opcode, Vec<u8>)>,
+    fragment_count: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Bounds {
+    /// With the reason for refusing a larger message.
+    pub message_bytes: (usize, &'static str),
+    pub frame_bytes: usize,
+    pub fragments: usize,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -34,13 +43,13 @@ impl Decoder {
     pub fn decode<'a>(
         &mut self,
         input: &'a mut [u8],
-        max_bytes: usize,
+        bounds: Bounds,
     ) -> Result<Option<(Incoming<'a>, usize)>, Violation> {
         let mut cursor = Cursor::new(&*input);
         let parsed = FrameHeader::parse(&mut cursor).map_err(|_| broken("unknown opcode"))?;
         let Some((header, length)) = parsed else { return Ok(None) };
         let start = cursor.position() as usize;
-        let mask = self.check(&header, length, max_bytes)?;
+        let mask = self.check(&header, length, bounds)?;
         let end = start + length as usize;
         let Some(payload) = input.get_mut(start..end) else { return Ok(None) };
         unmask(payload, mask);
@@ -57,7 +66,12 @@ impl Decoder {
         Ok(Some((incoming, end)))
     }
 
-    fn check(&self, header: &FrameHeader, length: u64, max_bytes: usize) -> Result<[u8; 4], Violation> {
+    pub fn buffered_bytes(&self) -> usize {
+        self.fragments.as_ref().map_or(0, |(_, bytes)| bytes.capacity())
+    }
+
+    fn check(&self, header: &FrameHeader, length: u64, bounds: Bounds) -> Result<[u8; 4], Violation> {
+        let too_big = |reason| Err(Violation { code: CloseCode::TOO_BIG, reason });
         if header.rsv1 || header.rsv2 || header.rsv3 {
             return Err(broken("a reserved bit is set"));
         }
@@ -69,8 +83,14 @@ impl Decoder {
             OpCode::Data(data) if (data == Data::Continue) != held.is_some() => {
                 Err(broken("a fragment is out of place"))
             }
-            OpCode::Data(_) if length > (max_bytes - held.unwrap_or(0)) as u64 => {
-                Err(Violation { code: CloseCode::TOO_BIG, reason: "the message is too large" })
+            OpCode::Data(_) if length > bounds.message_bytes.0.saturating_sub(held.unwrap_or(0)) as u64 => {
+                too_big(bounds.message_bytes.1)
+            }
+            OpCode::Data(_) if length > bounds.frame_bytes as u64 => {
+                too_big("the frame is too large (websocket.max_frame_bytes)")
+            }
+            OpCode::Data(_) if self.fragment_count >= bounds.fragments => {
+                too_big("the message has too many fragments (websocket.max_fragments)")
             }
             OpCode::Data(_) => Ok(()),
         }?;
@@ -90,6 +110,7 @@ impl Decoder {
                 (opcode, Cow::Owned(bytes))
             }
         };
+        self.fragment_count = if last { 0 } else { self.fragment_count + 1 };
         if !last {
             self.fragments = Some((opcode, bytes.into_owned()));
             return Ok(Incoming::Fragment);
@@ -137,6 +158,8 @@ fn broken(reason: &'static str) -> Violation {
 mod tests {
     use super::*;
 
+    const BOUNDS: Bounds = Bounds { message_bytes: (200, "too large"), frame_bytes: 200, fragments: 10 };
+
     fn frame(first_byte: u8, payload: &[u8]) -> Vec<u8> {
         let (header, size) = crate::websocket::header(Opcode::Text, payload.len());
         let mask = [1, 2, 3, 4];
@@ -149,7 +172,7 @@ mod tests {
         let mut decoder = Decoder::default();
         frames
             .iter()
-            .find_map(|frame| decoder.decode(&mut frame.clone(), 200).err())
+            .find_map(|frame| decoder.decode(&mut frame.clone(), BOUNDS).err())
             .map(|error| error.code.0)
     }
 
@@ -159,7 +182,7 @@ mod tests {
         let text = "seventeen bytes €".as_bytes();
         let mut frames = [frame(0x01, &text[..17]), frame(0x89, b"hi"), frame(0x80, &text[17..])];
         let seen: Vec<_> =
-            frames.iter_mut().map(|frame| decoder.decode(frame, 200).unwrap().unwrap().0).collect();
+            frames.iter_mut().map(|frame| decoder.decode(frame, BOUNDS).unwrap().unwrap().0).collect();
         assert_eq!(
             seen,
             [Incoming::Fragment, Incoming::Ping(b"hi"), Incoming::Message(Opcode::Text, text.into())]
@@ -171,7 +194,7 @@ mod tests {
         let whole = frame(0x82, &[7; 130]);
         for cut in 0..whole.len() {
             let mut part = whole[..cut].to_vec();
-            assert_eq!(Decoder::default().decode(&mut part, 200), Ok(None));
+            assert_eq!(Decoder::default().decode(&mut part, BOUNDS), Ok(None));
             assert_eq!(part, whole[..cut]);
         }
     }

@@ -3,7 +3,7 @@
 mod decoder;
 mod handshake;
 
-pub use decoder::{Decoder, Incoming};
+pub use decoder::{Bounds, Decoder, Incoming};
 pub use handshake::Handshake;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

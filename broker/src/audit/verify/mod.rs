@@ -71,7 +71,7 @@ fn verify_shard(
 ) -> anyhow::Result<String> {
     let fault = |position, fault: Fault| ReadError::at(log, shard, position, fault);
     let (segments, base) = (log.segments(shard)?, Header::of_whole_base(log, shard)?);
-    let origin = search::origin(log, shard, &segments)?;
+    let origin = search::origin(base.as_ref(), &segments);
     check_files(log, shard, &segments, (origin, base.as_ref()))?;
     let of_shard = anchors.iter().map(|anchor| &anchor.shards[usize::from(shard.0)]);
     let mut heads: Vec<Head> =
@@ -201,14 +201,9 @@ fn check_files(
             bail!(Error::Damaged { path: segment.path.clone(), offset, flaw: Flaw::Surplus });
         }
     }
-    if let Some((archive, from)) = log.archive_directory(shard).zip(base.and_then(|base| base.archived_from))
-    {
-        let name = format!("{:020}.seg.zst", from.0);
-        ensure!(
-            origin == from,
-            "{}, offset 0: this archived segment is missing",
-            archive.join(name).display()
-        );
+    let missing = base.and_then(|base| base.archived_from).filter(|&from| from != origin);
+    if let Some(path) = missing.and_then(|from| log.archived_path(shard, from)) {
+        bail!("{}, offset 0: this archived segment is missing", path.display());
     }
     Ok(())
 }

@@ -1,7 +1,6 @@
 //! One outbound request. It follows no redirect, uses no proxy, and is never repeated.
 
 use std::io;
-use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use ureq::config::Config;
@@ -12,6 +11,7 @@ use ureq::unversioned::transport::{DefaultConnector, NextTimeout};
 use ureq::{Agent, Error};
 
 use super::policy::AddressPolicy;
+use crate::runtime::tls;
 use crate::settings::Settings;
 
 const MAX_KEY_SET_BYTES: u64 = 256 * 1024;
@@ -29,12 +29,7 @@ impl Client {
             Some(path) => read_roots(path)
                 .with_context(|| format!("cannot use outbound.ca_file, {}", path.display()))?,
         };
-        #[expect(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(provider);
+        let tls = TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(tls::provider());
         let config = Config::builder()
             .tls_config(tls.build())
             .proxy(None)

@@ -16,7 +16,7 @@ pub use policy::AddressPolicy;
 use tillwire_protocols::notify::KeySet;
 
 pub use self::client::Client;
-use super::listeners::Admission;
+use super::admission::Admission;
 use super::post::PostOffice;
 use super::{Report, spawn};
 use crate::engine::Mail;
@@ -56,8 +56,9 @@ pub fn start(
         lanes: Mutex::default(),
     });
     let (sender, errands) = mpsc::channel();
-    spawn("outbound".to_owned(), reporter.clone(), move |reporter| {
-        errands.iter().for_each(|errand| outbound.hand_out(errand, reporter));
+    let own_reporter = reporter.clone();
+    spawn("outbound".to_owned(), reporter, move || {
+        errands.iter().for_each(|errand| outbound.hand_out(errand, &own_reporter));
         Ok(())
     })?;
     Ok(sender)
@@ -85,12 +86,12 @@ impl Outbound {
             return self.fail(errand, "too many requests are in flight");
         }
         let (outbound, own) = (self.clone(), lane.clone());
-        let work = move |_: &Sender<Report>| {
+        let work = move || {
             outbound.work(&own);
             Ok(())
         };
         // The thread waits for the lock, and so finds its errand.
-        if spawn("outbound-url".to_owned(), reporter.clone(), work).is_ok() {
+        if spawn("outbound-url".to_owned(), reporter, work).is_ok() {
             lanes.insert(lane, (reader, VecDeque::from([errand])));
         } else {
             self.admission.leave();

@@ -1,36 +1,31 @@
 //! The tasks that accept connections.
 
-use std::cell::Cell;
-use std::net::{Shutdown, SocketAddr, TcpListener};
+use std::cell::{Cell, RefCell};
+use std::net::{Shutdown, TcpListener};
 use std::os::fd::{FromRawFd, IntoRawFd};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use socket2::SockRef;
 
+use super::Uring;
 use super::wakeups::{self, Wakeup};
-use crate::engine::Transport;
-use crate::runtime::listeners::Admission;
-
-/// After this many in a row, the connections that there are get a turn.
-const BURST: u32 = 256;
+use crate::runtime::admission::Porter;
+use crate::runtime::listeners::{ACCEPT_BURST, ACCEPT_PAUSE, Door, Listener};
+use crate::runtime::station::Kernel;
 
 pub struct Acceptor {
     socket: TcpListener,
     is_stopped: Rc<Cell<bool>>,
 }
 
-pub fn start(
-    listeners: Vec<(TcpListener, Transport)>,
-    admission: &Admission,
-) -> anyhow::Result<Vec<Acceptor>> {
-    let start_one = |(listener, transport): (TcpListener, Transport)| {
-        let acceptor = Acceptor { socket: listener.try_clone()?, is_stopped: Rc::default() };
+pub fn start(listeners: Vec<Listener>, porter: Porter) -> anyhow::Result<Vec<Acceptor>> {
+    let porter = Rc::new(RefCell::new(porter));
+    let start_one = |Listener { socket, door }| {
+        let acceptor = Acceptor { socket: socket.try_clone()?, is_stopped: Rc::default() };
         // SAFETY: `into_raw_fd` gives up the listening socket, so the new listener is its only owner.
-        let listener = unsafe { glommio::net::TcpListener::from_raw_fd(listener.into_raw_fd()) };
-        glommio::spawn_local(accept(listener, transport, admission.clone(), acceptor.is_stopped.clone()))
-            .detach();
+        let listener = unsafe { glommio::net::TcpListener::from_raw_fd(socket.into_raw_fd()) };
+        glommio::spawn_local(accept(listener, door, porter.clone(), acceptor.is_stopped.clone())).detach();
         Ok(acceptor)
     };
     listeners.into_iter().map(start_one).collect::<std::io::Result<_>>().context("cannot accept connections")
@@ -46,37 +41,26 @@ impl Acceptor {
 
 async fn accept(
     listener: glommio::net::TcpListener,
-    transport: Transport,
-    admission: Admission,
+    door: Door,
+    porter: Rc<RefCell<Porter>>,
     is_stopped: Rc<Cell<bool>>,
 ) {
-    let mut warned_at: Option<Instant> = None;
-    let mut warn = |text: std::fmt::Arguments<'_>| {
-        if warned_at.is_none_or(|at| at.elapsed() > Duration::from_secs(10)) {
-            tracing::warn!("{text}");
-            warned_at = Some(Instant::now());
-        }
-    };
-    for count in (0..BURST).cycle() {
+    for count in (0..ACCEPT_BURST).cycle() {
         match listener.accept().await {
             _ if is_stopped.get() => return,
-            Ok(stream) => match stream.peer_addr() {
-                Ok(remote) if admission.try_enter() => {
-                    let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
-                    wakeups::push(Wakeup::Accepted(Box::new(stream), remote, transport));
+            Ok(stream) => {
+                if let Ok(remote) = stream.peer_addr()
+                    && porter.borrow_mut().admit(Uring::descriptor(&stream), &door)
+                {
+                    wakeups::push(Wakeup::Accepted(Box::new((stream, remote, door.clone()))));
                 }
-                Ok(_) => warn(format_args!(
-                    "refusing connections beyond {}; see max_connections and `ulimit -n`",
-                    admission.max()
-                )),
-                Err(_) => {}
-            },
+            }
             Err(error) => {
-                warn(format_args!("cannot accept a connection: {error}"));
-                glommio::timer::sleep(Duration::from_millis(20)).await;
+                porter.borrow_mut().handle_failure(&error.into());
+                glommio::timer::sleep(ACCEPT_PAUSE).await;
             }
         }
-        if count == BURST - 1 {
+        if count == ACCEPT_BURST - 1 {
             wakeups::visit_kernel().await;
         }
     }

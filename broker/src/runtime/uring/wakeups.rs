@@ -12,12 +12,12 @@ use glommio::net::TcpStream;
 use glommio::timer::Timer;
 use tillwire_protocols::model::ShardIndex;
 
-use crate::engine::Transport;
+use crate::runtime::listeners::Door;
 
 pub enum Wakeup {
     Ready(Token),
     Synced(ShardIndex),
-    Accepted(Box<TcpStream>, SocketAddr, Transport),
+    Accepted(Box<(TcpStream, SocketAddr, Door)>),
 }
 
 #[derive(Clone, Copy)]

@@ -24,7 +24,7 @@ class Broker:
         )
 
     def wait_until_ready(self):
-        self.tcp_port = self._port_after("STOMP on plain TCP is at ")
+        self.tcp_port = self._port_after("Also listening on stomp://")
         self.http_port = self._port_after("listening on http://")
 
     def stop(self):

@@ -7,7 +7,7 @@ mod replay;
 mod retention;
 mod state;
 mod tampering;
-mod tour;
+pub mod tour;
 mod trace;
 
 use std::path::{Path, PathBuf};

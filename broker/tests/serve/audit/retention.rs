@@ -1,6 +1,8 @@
 //! Cutting the log by size and by age, and the archive.
 
+use std::io::Read;
 use std::path::Path;
+use std::process::Stdio;
 
 use serde_json::{Value, json};
 use tillwire_storage::DirectoryLock;
@@ -8,7 +10,7 @@ use tillwire_storage::DirectoryLock;
 use super::erasure::erase;
 use super::tour::{SETTINGS, tour};
 use super::{audit, churn, copy_of, files, state, trace};
-use crate::harness::{Broker, eventually, pluck};
+use crate::harness::{Broker, command, eventually, pluck};
 
 const SMALL: [&str; 4] =
     ["shards=1", "log.segment_bytes=16384", "retention.max_bytes=50000", "retention.check_seconds=0.02"];
@@ -167,6 +169,40 @@ fn the_audit_commands_read_the_archive_and_an_erasure_reaches_it() {
 }
 
 #[test]
+fn an_erasure_fails_while_the_archive_is_away_and_is_finished_when_it_is_back() {
+    let mut broker = Broker::start(&[&SMALL[..], &["retention.archive=archive"]].concat());
+    let (tenant, archive) = (broker.tenant("shop"), broker.data.with_file_name("archive"));
+    let id = broker.publish(&tenant, "/queue/old", "PERSONAL");
+    churn(&broker, &tenant, 60);
+    await_cut(&broker);
+    broker.settings.push("retention.max_bytes=off".to_owned());
+    broker.crash_and_restart();
+    std::fs::rename(&archive, archive.with_extension("away")).unwrap();
+    assert!(erase(&broker, &[&id]).status >= 500);
+    std::fs::rename(archive.with_extension("away"), &archive).unwrap();
+    broker.crash_and_restart();
+    eventually("it was done", || broker.replay(&[]).iter().any(|line| line["kind"] == "wiped"));
+    assert_eq!(trace(&broker.data, &id)[0]["erased"], true);
+}
+
+#[test]
+fn a_replay_that_a_cut_overtakes_says_so() {
+    let mut broker = Broker::start(&["shards=1", "log.segment_bytes=16384"]);
+    churn(&broker, &broker.tenant("shop"), 150);
+    let mut replay = command(&["log", "replay", "--data"]);
+    let mut replay = replay.arg(&broker.data).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    // It has begun, and soon waits for room in the pipe.
+    replay.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    broker.settings.extend(SMALL.map(str::to_owned));
+    broker.crash_and_restart();
+    await_cut(&broker);
+    let output = replay.wait_with_output().unwrap();
+    assert!(
+        String::from_utf8_lossy(&output.stderr).contains("ahead of this replay") && !output.status.success()
+    );
+}
+
+#[test]
 fn a_message_that_was_acked_after_its_cut_is_never_told_as_queued() {
     let broker = Broker::start(&SMALL);
     let tenant = broker.tenant("shop");
@@ -228,6 +264,10 @@ fn a_changed_or_missing_base_or_remnant_is_named() {
                 "{index}"
             );
         }
+        let backup =
+            command(&["backup", "--data"]).arg(&broker.data).arg(path.with_extension("copy")).output();
+        assert!(String::from_utf8_lossy(&backup.unwrap().stderr).contains(path.to_str().unwrap()));
+        std::fs::remove_dir_all(path.with_extension("copy")).unwrap();
         std::fs::remove_file(&path).unwrap();
         audit(&broker.data, &["verify"]).unwrap_err();
         std::fs::write(&path, sound).unwrap();
@@ -236,9 +276,6 @@ fn a_changed_or_missing_base_or_remnant_is_named() {
     std::fs::copy(&files(&broker.data, ".kept")[0], &stray).unwrap();
     assert!(audit(&broker.data, &["verify"]).unwrap_err().contains("does not name this file"));
     broker.segments().iter().for_each(|path| std::fs::remove_file(path).unwrap());
-    let start = crate::harness::command(&["serve", "--listen", "127.0.0.1:0", "--data"])
-        .arg(&broker.data)
-        .output()
-        .unwrap();
+    let start = command(&["serve", "--listen", "127.0.0.1:0", "--data"]).arg(&broker.data).output().unwrap();
     assert!(start.status.code() == Some(1) && String::from_utf8_lossy(&start.stderr).contains("damaged"));
 }

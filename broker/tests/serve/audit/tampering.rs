@@ -7,6 +7,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tillwire_storage::Record;
 
+use super::erasure::erase;
 use super::{audit, churn, copy_of, files};
 use crate::harness::{Broker, eventually};
 
@@ -174,6 +175,35 @@ fn a_changed_record_or_signature_is_caught_although_every_crc_holds() {
         });
         assert!(fault.contains(path.to_str().unwrap()) && fault.contains(words), "{fault}");
     }
+}
+
+#[test]
+fn a_body_that_was_put_back_after_its_erasure_is_caught() {
+    let mut broker = Broker::start(&["shards=1", "log.segment_bytes=16384"]);
+    let id = churn(&broker, &broker.tenant("shop"), 20).swap_remove(0);
+    let originals: Vec<_> =
+        broker.segments().into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
+    erase(&broker, &[&id]).expect(200);
+    broker.terminate();
+    let (original, path) =
+        originals.into_iter().find(|(bytes, path)| *bytes != fs::read(path).unwrap()).unwrap();
+    let fault = fault_with(&broker, &path, |bytes| *bytes = original);
+    assert!(fault.contains(path.to_str().unwrap()) && fault.contains("it is still here"), "{fault}");
+}
+
+/// One who cannot sign can still add a segment to a log that a crash has left open.
+#[test]
+fn a_segment_that_begins_without_a_signature_is_caught() {
+    let (broker, segments) = closed();
+    let fault = fault_with(&broker, segments.last().unwrap(), |bytes| {
+        let index = Record::parse(&bytes[96..]).unwrap().bytes().len();
+        bytes.truncate(batches(bytes)[0].end);
+        bytes[96 + index..].fill(0);
+        bytes[56..60].copy_from_slice(&(index as u32).to_le_bytes());
+        reseal(bytes);
+    });
+    assert_names(&fault, segments.last().unwrap(), 0);
+    assert!(fault.contains("the signature that belongs here is missing"), "{fault}");
 }
 
 #[test]

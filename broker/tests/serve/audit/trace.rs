@@ -4,8 +4,8 @@ use std::process::Stdio;
 
 use serde_json::json;
 
-use super::{audit, churn, copy_of, trace};
-use crate::harness::{Broker, command, pluck};
+use super::{audit, churn, copy_of, files, trace};
+use crate::harness::{Broker, command, eventually, pluck};
 
 #[test]
 fn a_trace_has_every_record_of_a_message_however_far_apart() {
@@ -66,6 +66,50 @@ fn a_trace_and_a_window_read_only_the_segments_that_their_index_names() {
     assert_eq!(pluck(&trace(&broker.data, &first), "kind"), ["published", "sent", "acked"]);
     assert_eq!(broker.replay(&["--since", &since]), window);
     audit(&broker.data, &["replay"]).unwrap_err();
+}
+
+/// The damaged batch has the index of a segment without notifications, so only the atlas gets past it.
+#[test]
+fn the_atlas_spares_reading_indexes_and_is_rebuilt_when_it_is_damaged() {
+    let mut broker = Broker::start(&["shards=1", "log.segment_bytes=16384", "retention.check_seconds=0.02"]);
+    let tenant = broker.tenant("shop");
+    let (mut notified, mut waiting) = (Vec::new(), Vec::new());
+    for _ in 0..3 {
+        notified.push(broker.publish(&tenant, "/topic/notify/news", json!({})));
+        waiting.push(broker.publish(&tenant, "/queue/q", 1));
+        churn(&broker, &tenant, 30);
+        broker.judge(&tenant, "ack", &[&waiting[0]]);
+    }
+    broker.post(&tenant.service, "/purge", json!({ "from": "/queue/q" })).expect(200);
+    churn(&broker, &tenant, 20);
+    let (path, atlas) = (broker.segments().swap_remove(3), broker.data.join("derived/atlas"));
+    let flip = || {
+        let mut bytes = std::fs::read(&path).unwrap();
+        bytes[200] ^= 1;
+        std::fs::write(&path, bytes).unwrap();
+    };
+    let damages: [fn(&mut Vec<u8>); 4] = [
+        |_| {},
+        |bytes| bytes.fill(7),
+        |bytes| bytes.truncate(bytes.len().min(700)),
+        |bytes| bytes.iter_mut().skip(300).step_by(997).for_each(|byte| *byte ^= 1),
+    ];
+    for damage in damages {
+        broker.kill();
+        for file in files(&atlas, "") {
+            let mut bytes = std::fs::read(&file).unwrap();
+            damage(&mut bytes);
+            std::fs::write(file, bytes).unwrap();
+        }
+        broker.start_again();
+        eventually("the atlas was used", || {
+            flip();
+            let answer = broker.call(&tenant.service, "GET", "/v1/notifications", "");
+            flip();
+            answer.status == 200 && pluck(&answer.json["items"], "id") == notified
+        });
+        assert_eq!(broker.story(&tenant, &waiting[1])["state"], "purged");
+    }
 }
 
 #[test]

@@ -180,7 +180,7 @@ fn limits_refuse_and_lose_nothing() {
     send(&["/queue/a"; 3]).expect(429);
     let mixed = send(&["/queue/c", "/queue/a", "/queue/b", "/queue/a"]).expect(207);
     assert_eq!(pluck(&mixed, "status"), [json!(429), json!(null), json!(null), json!(null)]);
-    assert_eq!(send(&["/queue/a"]).expect(429)["detail"], "the queue is full");
+    assert_eq!(send(&["/queue/a"]).expect(429)["detail"], "the queue is full (queue.max_messages)");
     broker.post(&tenant.service, "/receive", json!({ "from": "/queue/c" })).expect(429);
     let taken = broker.receive(&tenant, "/queue/a");
     assert_eq!(broker.judge(&tenant, "ack", &[taken[0]["id"].as_str().unwrap()]), 1);

@@ -16,24 +16,32 @@ pub struct Broker {
     pub settings: Vec<String>,
     pub child: Child,
     pub data: PathBuf,
+    shell: String,
     _directory: TempDir,
 }
 
 pub fn command(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_broker"));
     command.env_clear().env("TILLWIRE_ADMIN_TOKEN", ADMIN_TOKEN).args(arguments);
+    // This is how the whole suite runs on the other driver.
+    command.envs(std::env::var_os("TILLWIRE_RUNTIME").map(|runtime| ("TILLWIRE_RUNTIME", runtime)));
     command
 }
 
 impl Broker {
     /// Three shards on two cores, so that commands take both the local way and the mail.
     pub fn start(settings: &[&str]) -> Self {
+        Self::start_under("exec", settings)
+    }
+
+    /// `shell` is a script that the broker's command line completes.
+    pub fn start_under(shell: &str, settings: &[&str]) -> Self {
         let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let usual = ["listen=127.0.0.1:0", "cores=2", "shards=3", "log.reserve_bytes=0"];
         let settings: Vec<String> = usual.iter().chain(settings).map(|&setting| setting.to_owned()).collect();
         let data = directory.path().join("data");
-        let (child, address, greeting) = launch(&data, &settings);
-        Self { address, greeting, settings, child, data, _directory: directory }
+        let (child, address, greeting) = launch(shell, &data, &settings);
+        Self { address, greeting, settings, child, data, shell: shell.to_owned(), _directory: directory }
     }
 
     pub fn kill(&mut self) {
@@ -51,12 +59,17 @@ impl Broker {
     }
 
     pub fn start_again(&mut self) {
-        (self.child, self.address, self.greeting) = launch(&self.data, &self.settings);
+        (self.child, self.address, self.greeting) = launch(&self.shell, &self.data, &self.settings);
     }
 
     pub fn crash_and_restart(&mut self) {
         self.kill();
         self.start_again();
+    }
+
+    /// Its standard error, if the script has sent that to `errors`.
+    pub fn errors(&self) -> String {
+        std::fs::read_to_string(self.data.with_file_name("errors")).unwrap()
     }
 
     pub fn replay_text(&self, arguments: &[&str]) -> String {
@@ -102,9 +115,11 @@ impl Drop for Broker {
     }
 }
 
-fn launch(data: &Path, settings: &[String]) -> (Child, SocketAddr, String) {
+fn launch(shell: &str, data: &Path, settings: &[String]) -> (Child, SocketAddr, String) {
     // The data directory is the default one, which is a relative path.
-    let mut serve = command(&["serve"]);
+    let (broker, mut serve) = (command(&[]), Command::new("sh"));
+    serve.env_clear().envs(broker.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    serve.args(["-c", &format!(r#"{shell} "$0" serve "$@""#)]).arg(broker.get_program());
     serve.current_dir(data.parent().unwrap()).args(settings.iter().flat_map(|setting| ["--set", setting]));
     let mut child = serve.stdout(Stdio::piped()).spawn().unwrap();
     let (mut greeting, mut address) = (String::new(), None);
@@ -112,8 +127,8 @@ fn launch(data: &Path, settings: &[String]) -> (Child, SocketAddr, String) {
     while address.is_none() {
         let line = lines.next().expect("the broker starts").unwrap();
         address = line
-            .strip_prefix("Tillwire is listening on http://")
-            .and_then(|rest| rest.split(' ').next()?.parse().ok());
+            .strip_prefix("Tillwire is listening on ")
+            .and_then(|rest| rest.split_once("://")?.1.split(' ').next()?.parse().ok());
         greeting += &(line + "\n");
     }
     (child, address.unwrap(), greeting)

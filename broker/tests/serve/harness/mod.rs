@@ -7,6 +7,7 @@ mod rest;
 mod rules;
 mod socket;
 mod stomp;
+mod tls;
 
 use std::time::{Duration, Instant};
 
@@ -17,6 +18,7 @@ pub use rest::{Answer, Tenant, pluck};
 pub use rules::check_rule_table;
 pub use socket::{Socket, raw_exchange};
 pub use stomp::Stomp;
+pub use tls::{Identity, Secure};
 
 /// How long anything may take before a test fails. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(30);

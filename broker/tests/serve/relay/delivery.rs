@@ -103,7 +103,9 @@ fn a_message_beyond_the_size_limit_closes_with_1009() {
     let mut device = broker.device(&tenant, "d");
     device.send("data", "large", json!({ "data_type": "order", "data": ["x".repeat(300)] }));
     assert_eq!(device.socket.close_code(), 1009);
-    eventually("the reason was logged", || broker.has_logged("disconnected", "the message is too large"));
+    eventually("the reason was logged", || {
+        broker.has_logged("disconnected", "the message is too large (ws_max_message_size)")
+    });
 }
 
 #[test]

@@ -145,7 +145,7 @@ fn strangers_get_an_error_and_a_close() {
     let mut stomp = Stomp::open(&broker);
     stomp.send("SEND\ndestination:/queue/q", "");
     assert_eq!(stomp.error(), "the first frame must be CONNECT");
-    assert_eq!(Stomp::open(&broker).error(), "no CONNECT came in time");
+    assert_eq!(Stomp::open(&broker).error(), "no CONNECT came in time (auth_timeout_seconds)");
 }
 
 #[test]
@@ -202,7 +202,7 @@ fn plain_tcp_answers_a_client_that_has_already_stopped_sending() {
     let broker = Broker::start(&["stomp.listen=127.0.0.1:0"]);
     let tenant = broker.tenant("shop");
     let address =
-        broker.greeting.lines().find_map(|line| line.strip_prefix("STOMP on plain TCP is at ")).unwrap();
+        broker.greeting.lines().find_map(|line| line.strip_prefix("Also listening on stomp://")).unwrap();
     let (mut stream, mut answer) = (TcpStream::connect(address).unwrap(), String::new());
     let sends = "SEND\ndestination:/queue/q\nreceipt:1\n\nhi\0".repeat(5000);
     write!(

@@ -184,7 +184,7 @@ fn no_receipt_follows_a_refused_send() {
     let mut stomp = broker.stomp(&tenant);
     let later: String = (0..6).map(|n| format!("SEND\ndestination:/queue/r{n}\nreceipt:{n}\n\n\0")).collect();
     stomp.send(&("SEND\ndestination:/queue/q\n\n\0".repeat(2) + &later + "DISCONNECT\nreceipt:bye"), "");
-    assert_eq!(stomp.error(), "the queue is full");
+    assert_eq!(stomp.error(), "the queue is full (queue.max_messages)");
 }
 
 #[test]
@@ -195,7 +195,7 @@ fn a_consumer_that_never_acks_is_disconnected_and_the_message_goes_on() {
     stomp.publish("/queue/q", "stuck");
     stomp.subscribe("/queue/q", "\nack:client");
     stomp.expect("MESSAGE");
-    assert_eq!(stomp.error(), "a message was not acknowledged in time");
+    assert_eq!(stomp.error(), "a message was not acknowledged in time (stomp.ack_timeout_seconds)");
     assert_eq!(pluck(&broker.receive(&tenant, "/queue/q"), "attempts"), [2]);
 }
 

@@ -157,7 +157,7 @@ impl Ledger {
         self.check_unused(job_id)?;
         // To forget an id early would let a repeat charge again.
         if self.jobs.len() >= rules.max_jobs {
-            return Err(Error::not_active("The tenant has too many jobs"));
+            return Err(Error::not_active("The tenant has too many jobs (cashless.max_jobs)"));
         }
         if station.pending.len() >= MAX_PENDING_JOBS {
             return Err(Error::bad_request("This reader has too many pending jobs"));

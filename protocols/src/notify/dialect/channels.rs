@@ -129,7 +129,10 @@ impl Channels {
             _ => {}
         }
         if behind > cx.host.limits().max_unwritten_bytes {
-            cx.end(Ending::by_client(CloseCode::POLICY, "the client reads too slowly for its channels"));
+            cx.end(Ending::by_client(
+                CloseCode::POLICY,
+                "the client reads too slowly for its channels (stomp.max_unread_bytes)",
+            ));
         }
     }
 
@@ -174,7 +177,10 @@ impl Channels {
             ("subscribe", Some(_))
                 if self.subscriptions.len() >= cx.host.limits().notify_max_subscriptions =>
             {
-                ("SUBSCRIPTION_LIMIT", "This connection has too many subscriptions")
+                (
+                    "SUBSCRIPTION_LIMIT",
+                    "This connection has too many subscriptions (notify.max_subscriptions)",
+                )
             }
             ("subscribe", Some((channel, address))) => return self.subscribe(cx, channel, address),
             ("unsubscribe", Some((_, address))) => {

@@ -169,7 +169,9 @@ impl Dialect for Notify {
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<'_>) {
-        let Self::Open(browser) = self else { return refuse(cx, "no auth came in time") };
+        let Self::Open(browser) = self else {
+            return refuse(cx, "no auth came in time (auth_timeout_seconds)");
+        };
         if browser.check_expiry(cx) {
             browser.channels.handle_timeout(cx);
             match browser.heartbeat.poll(cx, browser.channels.is_busy()) {
@@ -209,8 +211,8 @@ impl Dialect for Notify {
         }
     }
 
-    fn max_message_bytes(&self, limits: &Limits) -> usize {
-        limits.notify_max_message_bytes
+    fn max_message_bytes(&self, limits: &Limits) -> (usize, &'static str) {
+        (limits.notify_max_message_bytes, "the message is too large (notify.max_message_bytes)")
     }
 
     /// This protocol closes with 1000 for a shutdown.

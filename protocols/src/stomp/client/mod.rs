@@ -34,7 +34,7 @@ pub(super) struct Client {
     /// Where the wait for credentials began.
     pub unknown_since: Tick,
     pub upgrade_token: Option<CompactString>,
-    transactions: Transactions,
+    pub transactions: Transactions,
     expected: VecDeque<Expected>,
     hold: Option<Box<Hold>>,
     /// An outcome was a refusal, so no later receipt may suggest that all went well.
@@ -123,7 +123,7 @@ impl Client {
         if self.link().is_some_and(|link| link.has_expired(cx)) {
             self.check_terminal(cx);
         } else if !self.subscriptions.deliver(cx, self.version(), to, message) {
-            self.fail(cx, "the client reads too slowly for its topics".into(), None);
+            self.fail(cx, "the client reads too slowly for its topics (stomp.max_unread_bytes)".into(), None);
         }
     }
 
@@ -167,6 +167,7 @@ impl Client {
         if cx.session.home.is_none() {
             cx.reject(if let Cow::Borrowed(reason) = reason { reason } else { "a malformed frame" });
         }
+        let reason = if cx.is_barred() { crate::login::BARRED.into() } else { reason };
         let error = outgoing::error(self.version(), &reason, header);
         cx.end(Ending::by_client(CloseCode::POLICY, reason).saying("ERROR", error));
     }

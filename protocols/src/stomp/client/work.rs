@@ -88,7 +88,7 @@ impl Client {
     ) -> Result<(), Fault> {
         let name = frame.require("transaction")?;
         if frame.command == "BEGIN" {
-            self.transactions.begin(&name)?;
+            self.transactions.begin(&name, cx.host.limits().stomp_max_transactions)?;
         } else if let (transaction, "COMMIT") = (self.transactions.close(&name)?, frame.command) {
             self.commit(cx, transaction, receipt);
             return Ok(());

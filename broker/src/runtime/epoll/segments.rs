@@ -1,0 +1,113 @@
+//! The threads that write a core's shards, with blocking calls.
+
+use std::cell::RefCell;
+use std::fs::{File, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::mpsc::{self, Sender};
+
+use futures_lite::future::block_on;
+use hashbrown::HashMap;
+use rustix::fs::FallocateFlags;
+use tillwire_protocols::model::ShardIndex;
+use tillwire_storage::{Appender, Files, Log, Write};
+
+use crate::engine::{Mail, Outfit};
+use crate::runtime::station::Services;
+use crate::runtime::{spawn, waiting_for_room};
+
+/// Further shards of a core share these.
+const MAX_THREADS: usize = 8;
+/// A direct write needs its memory aligned too, and no disk asks for more than a page.
+const ALIGNMENT_BYTES: usize = 4096;
+const MAX_WRITE_BYTES: usize = 2 * 1024 * 1024;
+
+pub struct Writers {
+    threads: Vec<Sender<Write>>,
+    core_count: u16,
+}
+
+struct Blocking;
+
+thread_local! {
+    static STAGE: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Writers {
+    pub fn start(
+        outfit: &Outfit,
+        (log, segment_bytes): (&Log, u64),
+        services: &Services,
+    ) -> anyhow::Result<Self> {
+        let start = |number| {
+            let (sender, writes) = mpsc::channel::<Write>();
+            let (core, log, post) = (outfit.index, log.clone(), services.post.clone());
+            let work = move || {
+                let mut appenders = HashMap::new();
+                writes.iter().try_for_each(|write| {
+                    let new = || Appender::new(Blocking, &log, segment_bytes);
+                    block_on(appenders.entry(write.shard).or_insert_with(new).append(&write))?;
+                    post.post(core, Mail::Synced(ShardIndex(write.shard.0)));
+                    Ok(())
+                })
+            };
+            spawn(format!("writer-{}-{number}", core.0), &services.reporter, work).map(|()| sender)
+        };
+        let threads = (0..outfit.shards.len().min(MAX_THREADS)).map(start).collect::<Result<_, _>>()?;
+        Ok(Self { threads, core_count: outfit.core_count })
+    }
+
+    /// A thread that has stopped has reported why, and the process is ending.
+    pub fn append(&self, write: Write) {
+        let _ = self.threads[usize::from(write.shard.0 / self.core_count) % self.threads.len()].send(write);
+    }
+}
+
+impl Files for Blocking {
+    type File = File;
+
+    async fn open(&self, path: &Path) -> io::Result<File> {
+        let open = |flags| {
+            OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .mode(0o600)
+                .custom_flags(flags)
+                .open(path)
+        };
+        match open(libc::O_DSYNC | libc::O_DIRECT) {
+            // The file system has no direct writes.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => open(libc::O_DSYNC),
+            file => file,
+        }
+    }
+
+    async fn sync_directory(&self, path: &Path) -> io::Result<()> {
+        File::open(path)?.sync_all()
+    }
+
+    async fn allocate(&self, file: &File, size: u64) -> io::Result<()> {
+        Ok(rustix::io::retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), 0, size))?)
+    }
+
+    async fn write(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<usize> {
+        let bytes = &bytes[..bytes.len().min(MAX_WRITE_BYTES)];
+        STAGE.with_borrow_mut(|stage| {
+            stage.resize(stage.len().max(bytes.len() + ALIGNMENT_BYTES), 0);
+            let start = stage.as_ptr().addr().wrapping_neg() % ALIGNMENT_BYTES;
+            let aligned = &mut stage[start..start + bytes.len()];
+            aligned.copy_from_slice(bytes);
+            file.write_all_at(aligned, offset).map(|()| bytes.len())
+        })
+    }
+
+    async fn close(&self, file: File, size: u64) -> io::Result<()> {
+        file.set_len(size)
+    }
+
+    async fn pause(&self, cause: &io::Error, count: u32) {
+        std::thread::sleep(waiting_for_room(cause, count));
+    }
+}
