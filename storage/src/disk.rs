@@ -58,6 +58,8 @@ pub trait DiskFile: Source {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// Drops what the cache takes to be on the disk already, so that reads show whether it is.
+    fn forget_cache(&self) -> io::Result<()>;
 }
 
 /// The operating system's file system. Only the owner can read what it creates.
@@ -129,6 +131,10 @@ impl DiskFile for File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_all()
+    }
+
+    fn forget_cache(&self) -> io::Result<()> {
+        Ok(rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed)?)
     }
 }
 

@@ -31,7 +31,7 @@ pub use draft::Draft;
 pub use error::{AtPath, Error, Flaw};
 pub use log::{DirectoryLock, Log};
 #[cfg(feature = "memory-disk")]
-pub use memory_disk::MemoryDisk;
+pub use memory_disk::{MemoryDisk, Mishap};
 pub use position::{LogId, Position, ShardNumber};
 pub use reader::Reader;
 pub use record::{Payload, Record, RecordType, Salt};

@@ -1,7 +1,9 @@
-//! A disk in memory on which a power cut drops and tears whatever was not synced.
+//! A disk in memory that can fill up and fail, and on which a power cut drops and tears whatever was not
+//! synced.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -9,43 +11,85 @@ use crate::batch::SECTOR_BYTES;
 use crate::disk::{Disk, DiskFile, Source, parent};
 
 #[derive(Clone, Default)]
-pub struct MemoryDisk(Arc<Mutex<Names>>);
+pub struct MemoryDisk {
+    names: Arc<Mutex<Names>>,
+    health: Arc<Mutex<Health>>,
+}
+
+/// What befalls a change to the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mishap {
+    /// It and all later ones do not happen, as if the process had ended there.
+    Stop,
+    /// It alone fails. A write is half done. A sync loses its sectors and, as on Linux, leaves them in the
+    /// cache as if they were written.
+    Fault,
+}
 
 #[derive(Default)]
 struct Names {
     current: BTreeMap<PathBuf, MemoryFile>,
     synced: BTreeMap<PathBuf, MemoryFile>,
     directories: BTreeSet<PathBuf>,
-    /// How many more changes of names, and syncs of them, succeed.
-    fuse: Option<usize>,
 }
 
-#[derive(Clone, Default)]
-struct MemoryFile(Arc<Mutex<Contents>>);
+#[derive(Default)]
+struct Health {
+    /// With the number of changes that come before it.
+    planned: Option<(Mishap, usize)>,
+    has_failed: bool,
+    /// How much more the files may grow.
+    room: Option<u64>,
+}
+
+#[derive(Clone)]
+struct MemoryFile(Arc<Mutex<Contents>>, Arc<Mutex<Health>>);
 
 #[derive(Default)]
 struct Contents {
-    current: Vec<u8>,
-    synced: Vec<u8>,
-}
-
-impl Names {
-    fn burn(&mut self) -> io::Result<()> {
-        self.fuse = self.fuse.map(|left| left.checked_sub(1).ok_or(io::ErrorKind::Other)).transpose()?;
-        Ok(())
-    }
+    cached: Vec<u8>,
+    stored: Vec<u8>,
+    /// The sectors that a sync writes.
+    dirty: BTreeSet<usize>,
 }
 
 impl MemoryDisk {
-    /// Stops whoever uses the disk after this many operations on names, until the power is cut.
-    pub fn fail_after(&self, operations: usize) {
-        lock(&self.0).fuse = Some(operations);
+    pub fn plan(&self, mishap: Mishap, after_changes: usize) {
+        lock(&self.health).planned = Some((mishap, after_changes));
     }
 
-    /// Cuts the power. `survives` decides for each unsynced sector, and each change of a name, whether it reached the disk.
+    /// Calls off what is planned, and says whether anything has gone wrong since the last time.
+    pub fn heal(&self) -> bool {
+        let health = &mut *lock(&self.health);
+        health.planned = None;
+        std::mem::take(&mut health.has_failed)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        lock(&self.health).has_failed
+    }
+
+    pub fn room(&self) -> Option<u64> {
+        lock(&self.health).room
+    }
+
+    pub fn set_room(&self, room: Option<u64>) {
+        lock(&self.health).room = room;
+    }
+
+    /// Each file's name and bytes, as a reader would find them.
+    pub fn files(&self) -> Vec<(PathBuf, Vec<u8>)> {
+        lock(&self.names)
+            .current
+            .iter()
+            .map(|(path, file)| (path.clone(), lock(&file.0).cached.clone()))
+            .collect()
+    }
+
+    /// Cuts the power. `survives` decides for each unsynced sector, size and change of a name whether it
+    /// reached the disk, so later writes may outlive earlier ones.
     pub fn cut_power(&self, mut survives: impl FnMut() -> bool) {
-        let names = &mut *lock(&self.0);
-        names.fuse = None;
+        let names = &mut *lock(&self.names);
         for path in names.current.keys().chain(names.synced.keys()).cloned().collect::<BTreeSet<_>>() {
             let [new, old] = [&names.current, &names.synced].map(|files| files.get(&path).cloned());
             let is_same =
@@ -57,59 +101,100 @@ impl MemoryDisk {
         }
         names.synced = names.current.clone();
         for file in names.current.values() {
-            let Contents { current, synced } = &mut *lock(&file.0);
-            for (index, sector) in current.chunks(SECTOR_BYTES).enumerate() {
-                let range = index * SECTOR_BYTES..index * SECTOR_BYTES + sector.len();
-                if synced.get(range.clone()) != Some(sector) && survives() {
-                    synced.resize(synced.len().max(range.end), 0);
-                    synced[range].copy_from_slice(sector);
-                }
+            let contents = &mut *lock(&file.0);
+            contents.store(&mut survives);
+            contents.cached.clone_from(&contents.stored);
+        }
+    }
+
+    fn change_names(&self) -> io::Result<MutexGuard<'_, Names>> {
+        lock(&self.health).change().map_err(failure).map(|()| lock(&self.names))
+    }
+}
+
+impl Health {
+    fn change(&mut self) -> Result<(), Mishap> {
+        match &mut self.planned {
+            None => return Ok(()),
+            Some((_, left @ 1..)) => *left -= 1,
+            &mut Some((mishap, _)) => {
+                (self.planned, self.has_failed) = (self.planned.filter(|_| mishap == Mishap::Stop), true);
+                return Err(mishap);
             }
-            current.clone_from(synced);
+        }
+        Ok(())
+    }
+
+    fn grow(&mut self, bytes: usize) -> io::Result<()> {
+        let left = self.room.map(|room| room.checked_sub(bytes as u64).ok_or(ErrorKind::StorageFull));
+        left.transpose().map(|room| self.room = room).map_err(io::Error::from)
+    }
+}
+
+impl Contents {
+    fn soil(&mut self, bytes: Range<usize>) {
+        self.dirty.extend(bytes.start / SECTOR_BYTES..bytes.end.div_ceil(SECTOR_BYTES));
+    }
+
+    fn sector(&self, index: usize) -> Range<usize> {
+        let [start, end] = [index, index + 1].map(|index| (index * SECTOR_BYTES).min(self.cached.len()));
+        start..end
+    }
+
+    fn store(&mut self, mut succeeds: impl FnMut() -> bool) {
+        for index in std::mem::take(&mut self.dirty) {
+            let range = self.sector(index);
+            if !range.is_empty() && succeeds() {
+                self.stored.resize(self.stored.len().max(range.end), 0);
+                self.stored[range.clone()].copy_from_slice(&self.cached[range]);
+            }
+        }
+        if self.stored.len() != self.cached.len() && succeeds() {
+            self.stored.resize(self.cached.len(), 0);
         }
     }
 }
 
 impl Disk for MemoryDisk {
     fn list(&self, directory: &Path) -> io::Result<Vec<String>> {
-        let names = lock(&self.0);
+        let names = lock(&self.names);
         if !names.directories.contains(directory) {
-            return Err(io::ErrorKind::NotFound.into());
+            return Err(ErrorKind::NotFound.into());
         }
-        let inside = names.current.keys().chain(&names.directories).filter(|path| parent(path) == directory);
+        // These are in order, so what is inside the directory follows it.
+        let files = names.current.range(directory.to_owned()..).map(|(path, _)| path);
+        let inside = files.take_while(|path| path.starts_with(directory)).chain(&names.directories);
+        let inside = inside.filter(|path| parent(path) == directory);
         Ok(inside.filter_map(|path| Some(path.file_name()?.to_str()?.to_owned())).collect())
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn Source>> {
-        Ok(Box::new(lock(&self.0).current.get(path).ok_or(io::ErrorKind::NotFound)?.clone()))
+        Ok(Box::new(lock(&self.names).current.get(path).ok_or(ErrorKind::NotFound)?.clone()))
     }
 
     fn open_writable(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
-        lock(&self.0).burn()?;
-        Ok(Box::new(lock(&self.0).current.entry(path.to_owned()).or_default().clone()))
+        let new = || MemoryFile(Arc::default(), self.health.clone());
+        Ok(Box::new(self.change_names()?.current.entry(path.to_owned()).or_insert_with(new).clone()))
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
-        lock(&self.0).directories.insert(path.to_owned());
+        lock(&self.names).directories.insert(path.to_owned());
         Ok(())
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        let mut names = lock(&self.0);
-        names.burn()?;
-        let file = names.current.remove(from).ok_or(io::ErrorKind::NotFound)?;
+        let mut names = self.change_names()?;
+        let file = names.current.remove(from).ok_or(ErrorKind::NotFound)?;
         names.current.insert(to.to_owned(), file);
         Ok(())
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        lock(&self.0).burn()?;
-        Ok(lock(&self.0).current.remove(path).map(drop).ok_or(io::ErrorKind::NotFound)?)
+        Ok(self.change_names()?.current.remove(path).map(drop).ok_or(ErrorKind::NotFound)?)
     }
 
     fn sync_directory(&self, directory: &Path) -> io::Result<()> {
-        lock(&self.0).burn()?;
-        let Names { current, synced, .. } = &mut *lock(&self.0);
+        let Names { current, synced, .. } = &mut *self.change_names()?;
         synced.retain(|path, _| parent(path) != directory);
         let inside = current.iter().filter(|(path, _)| parent(path) == directory);
         synced.extend(inside.map(|(path, file)| (path.clone(), file.clone())));
@@ -119,12 +204,12 @@ impl Disk for MemoryDisk {
 
 impl Source for MemoryFile {
     fn size(&self) -> io::Result<u64> {
-        Ok(lock(&self.0).current.len() as u64)
+        Ok(lock(&self.0).cached.len() as u64)
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let contents = lock(&self.0);
-        let rest = contents.current.get(offset as usize..).unwrap_or_default();
+        let rest = contents.cached.get(offset as usize..).unwrap_or_default();
         let count = rest.len().min(buffer.len());
         buffer[..count].copy_from_slice(&rest[..count]);
         Ok(count)
@@ -133,23 +218,54 @@ impl Source for MemoryFile {
 
 impl DiskFile for MemoryFile {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let current = &mut lock(&self.0).current;
-        let end = offset as usize + bytes.len();
-        current.resize(current.len().max(end), 0);
-        current[offset as usize..end].copy_from_slice(bytes);
-        Ok(())
+        let (contents, health) = (&mut *lock(&self.0), &mut *lock(&self.1));
+        let outcome = health.change();
+        let bytes = match outcome {
+            Ok(()) => bytes,
+            Err(Mishap::Fault) => &bytes[..bytes.len() / 2],
+            Err(Mishap::Stop) => return Err(failure(Mishap::Stop)),
+        };
+        let range = offset as usize..offset as usize + bytes.len();
+        health.grow(range.end.saturating_sub(contents.cached.len()))?;
+        contents.cached.resize(contents.cached.len().max(range.end), 0);
+        contents.cached[range.clone()].copy_from_slice(bytes);
+        contents.soil(range);
+        outcome.map_err(failure)
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
-        lock(&self.0).current.resize(size as usize, 0);
+        let (contents, health, size) = (&mut *lock(&self.0), &mut *lock(&self.1), size as usize);
+        health.change().map_err(failure)?;
+        health.grow(size.saturating_sub(contents.cached.len()))?;
+        contents.soil(size..contents.cached.len());
+        contents.cached.resize(size, 0);
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let Contents { current, synced } = &mut *lock(&self.0);
-        synced.clone_from(current);
+        let (contents, outcome) = (&mut *lock(&self.0), lock(&self.1).change());
+        match outcome {
+            Ok(()) => contents.store(|| true),
+            Err(Mishap::Fault) => contents.dirty.clear(),
+            Err(Mishap::Stop) => {}
+        }
+        outcome.map_err(failure)
+    }
+
+    fn forget_cache(&self) -> io::Result<()> {
+        let contents = &mut *lock(&self.0);
+        let mut truth = contents.stored.clone();
+        truth.resize(contents.cached.len(), 0);
+        for range in contents.dirty.iter().map(|&index| contents.sector(index)) {
+            truth[range.clone()].copy_from_slice(&contents.cached[range]);
+        }
+        contents.cached = truth;
         Ok(())
     }
+}
+
+fn failure(mishap: Mishap) -> io::Error {
+    io::Error::other(format!("a simulated mishap: {mishap:?}"))
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

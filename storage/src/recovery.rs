@@ -4,8 +4,10 @@ use std::path::PathBuf;
 
 use crate::draft::Draft;
 use crate::error::{AtPath, Error};
-use crate::position::Position;
+use crate::log::Log;
+use crate::position::{Position, ShardNumber};
 use crate::scan::{Scan, Tail};
+use crate::segment::Form;
 use crate::writer::{Writer, WriterOptions};
 
 pub struct Recovered {
@@ -21,6 +23,17 @@ pub struct Tear {
     pub offset: u64,
     /// Rot in the very last batch looks the same as a tear, so the bytes are kept.
     pub kept_in: PathBuf,
+}
+
+impl Log {
+    /// Comes before a recovery reads the shard. Linux keeps the pages of a failed sync in its cache as if
+    /// they were written, and a batch that is read from those would leave a hole at the next power cut.
+    pub fn distrust_cache(&self, shard: ShardNumber) -> Result<(), Error> {
+        let Some(last) = self.segments(shard)?.pop().filter(|last| last.form == Form::Plain) else {
+            return Ok(());
+        };
+        self.disk.open_writable(&last.path).and_then(|file| file.forget_cache()).at(&last.path)
+    }
 }
 
 impl Scan {

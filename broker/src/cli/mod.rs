@@ -10,6 +10,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+pub use self::time::time;
+
 /// A message broker that confirms only what is on disk.
 #[derive(Parser)]
 #[command(name = "broker", version)]

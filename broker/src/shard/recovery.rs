@@ -24,6 +24,7 @@ pub struct Recovery {
 
 impl Recovery {
     pub fn read(log: &Log, shard: ShardNumber, derived: &Path) -> Result<Self, ReadError> {
+        log.distrust_cache(shard)?;
         let mut rebuild = Rebuild::from_checkpoint(log, shard, derived)?;
         let began_at = rebuild.scan.position();
         while rebuild.step(|_| true)? {}

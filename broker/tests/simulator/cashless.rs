@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use libtest_mimic::Failed;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde_json::{Value, json};
-use tillwire_storage::MemoryDisk;
 
-use crate::http::Client;
+use crate::link::{Link, response};
 use crate::world::{ADMIN_TOKEN, World};
 
 const READERS: usize = 3;
@@ -69,17 +69,30 @@ fn key(reader: usize) -> String {
     format!("Bearer secret-key-of-reader-{reader}")
 }
 
-fn set_up(world: &mut World, random: &mut StdRng) {
-    let mut admin = Client::new(world, random, format!("Bearer {ADMIN_TOKEN}"));
+/// An HTTP connection with its credentials.
+struct Client(Link, String);
+
+impl Client {
+    fn new(world: &mut World, authorization: String) -> Self {
+        Self(Link::http(world), authorization)
+    }
+
+    fn call(&mut self, world: &mut World, line: &str, body: &Value) -> (u16, Value) {
+        self.0.call(world, &self.1, line, body)
+    }
+}
+
+fn set_up(world: &mut World) {
+    let mut admin = Client::new(world, format!("Bearer {ADMIN_TOKEN}"));
     let config = json!({ "decimalPlacesCredits": 2, "paymentTypes": [{ "id": "card", "type": "Cashless" }] });
     let catalogue =
         json!({ "config": config, "products": [{ "productKey": "any", "type": "CustomValueProduct" }] });
-    assert_eq!(admin.call(world, random, "PUT /admin/v1/tenants/default/cashless", &catalogue).0, 200);
+    assert_eq!(admin.call(world, "PUT /admin/v1/tenants/default/cashless", &catalogue).0, 200);
     for reader in 0..READERS {
         let password = format!("password-of-reader-{reader}");
         let body = json!({ "username": "api", "password": password, "readerKey": key(reader)[7..], "mayAccredit": true });
         assert_eq!(
-            admin.call(world, random, &format!("PUT /admin/v1/tenants/default/readers/{reader}"), &body).0,
+            admin.call(world, &format!("PUT /admin/v1/tenants/default/readers/{reader}"), &body).0,
             200
         );
     }
@@ -157,13 +170,13 @@ impl Festival {
     fn live(&mut self, world: &mut World, unanswered: &mut [Option<Value>; READERS], random: &mut StdRng) {
         let mut clients: Vec<(Client, Option<Asked>)> = (0..READERS)
             .flat_map(|reader| [till(reader), key(reader)])
-            .map(|login| (Client::new(world, random, login), None))
+            .map(|login| (Client::new(world, login), None))
             .collect();
         for _ in 0..random.random_range(0..3000) {
-            world.step(random);
+            assert!(world.step());
             let index = random.random_range(0..clients.len());
             let (reader, (client, asked)) = (index / 2, &mut clients[index]);
-            if let Some(answer) = client.poll(world) {
+            if let Some(answer) = client.0.next().as_deref().map(response) {
                 unanswered[reader].take_if(|_| index % 2 == 1);
                 self.handle_answer(asked.take().unwrap(), answer);
             } else if asked.is_none() {
@@ -180,7 +193,7 @@ impl Festival {
                         (Asked::Tap, "PUT /api/reader/v4/tag".to_owned(), tap.clone())
                     }
                 };
-                client.send(world, &line, &body);
+                client.0.request(&client.1, &line, &body);
                 *asked = Some(next);
             }
             if let (Some(Asked::Cancel(job)), Some(Asked::Tap)) =
@@ -192,17 +205,17 @@ impl Festival {
     }
 
     /// Ends every job, and asks for each one's outcome again.
-    fn settle(&mut self, world: &mut World, random: &mut StdRng) {
-        let mut tills: Vec<_> = (0..READERS).map(|reader| Client::new(world, random, till(reader))).collect();
+    fn settle(&mut self, world: &mut World) {
+        let mut tills: Vec<_> = (0..READERS).map(|reader| Client::new(world, till(reader))).collect();
         for job in 0..self.jobs.len() {
             let (till, path) = (&mut tills[self.jobs[job].reader], self.path(job));
             if self.jobs[job].outcome.is_none() {
                 self.jobs[job].is_cancel_confirmed |=
-                    till.call(world, random, &format!("GET {path}/cancel"), &json!({})).0 == 204;
+                    till.call(world, &format!("GET {path}/cancel"), &json!({})).0 == 204;
             }
             self.handle_answer(
                 Asked::Status(job),
-                till.call(world, random, &format!("GET {path}/status"), &json!({})),
+                till.call(world, &format!("GET {path}/status"), &json!({})),
             );
         }
     }
@@ -246,29 +259,26 @@ impl Festival {
     }
 }
 
-#[test]
-fn every_credit_is_accounted_for_and_every_job_has_one_outcome() {
+pub fn festivals() -> Result<(), Failed> {
     let mut races = BTreeMap::<String, usize>::new();
     for seed in 0..40 {
-        println!("seed {seed}");
-        let (random, disk) = (&mut StdRng::seed_from_u64(seed), MemoryDisk::default());
+        let random = &mut StdRng::seed_from_u64(seed);
         let (mut world, mut festival, mut unanswered) =
-            (World::boot(&disk, random), Festival::default(), [const { None }; READERS]);
-        set_up(&mut world, random);
+            (World::new(seed, None), Festival::default(), [const { None }; READERS]);
+        set_up(&mut world);
         for _ in 0..5 {
             festival.live(&mut world, &mut unanswered, random);
-            world.cut_power(random);
-            world = World::boot(&disk, random);
+            world.kill();
+            world.cut_power();
+            assert!(world.boot());
         }
-        festival.settle(&mut world, random);
+        festival.settle(&mut world);
 
-        let [mut till, mut reader] = [till(0), key(0)].map(|login| Client::new(&mut world, random, login));
+        let [mut till, mut reader] = [till(0), key(0)].map(|login| Client::new(&mut world, login));
         for tag in TAGS {
-            reader.call(&mut world, random, "PUT /api/reader/v4/tag", &json!({ "tagNr": tag }));
-            festival.check_accounts(
-                tag,
-                &till.call(&mut world, random, "GET /api/tag-info/v4", &json!({})).1["data"],
-            );
+            reader.call(&mut world, "PUT /api/reader/v4/tag", &json!({ "tagNr": tag }));
+            festival
+                .check_accounts(tag, &till.call(&mut world, "GET /api/tag-info/v4", &json!({})).1["data"]);
         }
         for job in festival.jobs.iter().filter(|job| job.has_raced) {
             *races
@@ -280,4 +290,5 @@ fn every_credit_is_accounted_for_and_every_job_has_one_outcome() {
         races.keys().eq(["Cancelled", "Success"]) && races.values().all(|&count| count > 50),
         "{races:?}"
     );
+    Ok(())
 }
