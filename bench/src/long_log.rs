@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Read;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::thread::sleep;
@@ -10,11 +10,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use ring::digest::SHA256;
-use tillwire_loadgen::{Extent, Workload};
+use tillwire_loadgen::{Plan, Scenario, Workload};
 
+use crate::comparison::median;
+use crate::contenders::{Contender, Tillwire};
 use crate::machine::Cpus;
-use crate::server::{Contender, Server};
-use crate::tillwire::Tillwire;
+use crate::server::{Server, free_address};
 
 const REPEATS: usize = 5;
 /// The load between two restarts, so that each meets another distance from the last checkpoint.
@@ -44,7 +45,7 @@ struct Figures {
 /// The one-minute window is a quiet minute early in the log, and the traced message is from that minute.
 pub fn measure(broker: &Path, parent: &Path, cpus: Cpus, messages: u64) -> Result<String> {
     let directory = tempfile::Builder::new().prefix("tillwire-bench-").tempdir_in(parent)?;
-    let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+    let address = free_address()?;
     let subject = Subject {
         broker,
         contender: Tillwire::new(broker.to_owned()),
@@ -92,16 +93,13 @@ pub fn measure(broker: &Path, parent: &Path, cpus: Cpus, messages: u64) -> Resul
 
 impl Subject<'_> {
     fn start(&self) -> Result<Server> {
-        let command = self.contender.command(self.directory, self.address)?;
-        let mut server = Server::start(command, self.cpus.server, &self.directory.join("output.txt"))?;
-        server.wait_until_ready(|| self.contender.is_ready(self.address))?;
-        Ok(server)
+        Server::start(&self.contender, self.directory, self.address, self.cpus)
     }
 
     fn load(&self, messages: u64) -> Result<()> {
         let workload =
-            Workload { extent: Extent::MessagesPerQueue((messages / 16).max(1)), ..Workload::default() };
-        let faults = self.contender.load(self.address, &workload)?.faults;
+            Workload { messages: Some(messages.max(1) as usize), ..Workload::new(Scenario::Pipelined) };
+        let faults = self.contender.load(self.address, &Plan::new([workload]))?.faults;
         ensure!(faults.is_clean(), "the check failed: {faults}");
         Ok(())
     }
@@ -187,9 +185,4 @@ impl Subject<'_> {
         std::hint::black_box(hash.finish());
         Ok((bytes, spent.as_secs_f64()))
     }
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }

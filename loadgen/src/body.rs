@@ -1,5 +1,7 @@
 //! JSON bodies that say which message they are and prove that they are intact.
 
+use std::ops::Range;
+
 use rand::Rng;
 use rand::distr::Alphanumeric;
 
@@ -12,6 +14,15 @@ const SEQUENCE_OFFSET: usize = 8;
 const TIME_OFFSET: usize = 28;
 const SUM_OFFSET: usize = 49;
 const FILL_VARIANTS: usize = 4096;
+/// A one in each byte.
+const ONES: u128 = u128::MAX / 0xff;
+/// The shifts and masks that move the nibbles of 64 bits apart, halving their groups at each step.
+const SPREADS: [(u32, u128); 4] = [
+    (32, 0x0000_0000_ffff_ffff_0000_0000_ffff_ffff),
+    (16, 0x0000_ffff_0000_ffff_0000_ffff_0000_ffff),
+    (8, 0x00ff_00ff_00ff_00ff_00ff_00ff_00ff_00ff),
+    (4, 15 * ONES),
+];
 
 pub const MIN_BYTES: usize = HEAD.len() + TAIL.len();
 
@@ -37,24 +48,33 @@ impl Bodies {
     }
 
     pub fn make(&mut self, queue: QueueNumber, stamp: Stamp) -> &[u8] {
-        let sum = [queue.0 as u64, stamp.sequence.0, stamp.sent_at_nanos].into_iter().fold(self.run_key, mix);
-        write_hex(&mut self.body[SEQUENCE_OFFSET..], stamp.sequence.0);
-        write_hex(&mut self.body[TIME_OFFSET..], stamp.sent_at_nanos);
-        write_hex(&mut self.body[SUM_OFFSET..], sum);
-        let fill_bytes = self.body.len() - MIN_BYTES;
-        let fill = &self.fill[sum as usize % FILL_VARIANTS..][..fill_bytes];
-        self.body[HEAD.len()..][..fill_bytes].copy_from_slice(fill);
+        let (head, fill) = self.parts(queue, stamp);
+        self.body[..HEAD.len()].copy_from_slice(&head);
+        self.body[HEAD.len()..][..fill.len()].copy_from_slice(&self.fill[fill]);
         &self.body
     }
 
     /// Returns the stamp of a body that this run made for `queue`, and `None` for any other bytes.
-    pub fn verify(&mut self, queue: QueueNumber, body: &[u8]) -> Option<Stamp> {
+    pub fn verify(&self, queue: QueueNumber, body: &[u8]) -> Option<Stamp> {
         if body.len() != self.body.len() {
             return None;
         }
         let sequence = Sequence(read_hex(&body[SEQUENCE_OFFSET..]));
         let stamp = Stamp { sequence, sent_at_nanos: read_hex(&body[TIME_OFFSET..]) };
-        (self.make(queue, stamp) == body).then_some(stamp)
+        let (head, fill) = self.parts(queue, stamp);
+        (body.strip_prefix(&head)?.strip_suffix(TAIL)? == &self.fill[fill]).then_some(stamp)
+    }
+
+    /// A body's head, and where its fill is.
+    #[inline]
+    fn parts(&self, queue: QueueNumber, stamp: Stamp) -> ([u8; HEAD.len()], Range<usize>) {
+        let sum = [queue.0 as u64, stamp.sequence.0, stamp.sent_at_nanos].into_iter().fold(self.run_key, mix);
+        let mut head = *HEAD.first_chunk().expect("it is the whole head");
+        head[SEQUENCE_OFFSET..][..DIGITS].copy_from_slice(&hex(stamp.sequence.0));
+        head[TIME_OFFSET..][..DIGITS].copy_from_slice(&hex(stamp.sent_at_nanos));
+        head[SUM_OFFSET..][..DIGITS].copy_from_slice(&hex(sum));
+        let start = sum as usize % FILL_VARIANTS;
+        (head, start..start + self.body.len() - MIN_BYTES)
     }
 }
 
@@ -63,17 +83,24 @@ fn mix(state: u64, value: u64) -> u64 {
     product as u64 ^ (product >> 64) as u64
 }
 
-fn write_hex(field: &mut [u8], value: u64) {
-    for (place, digit) in field[..DIGITS].iter_mut().rev().enumerate() {
-        *digit = b"0123456789abcdef"[(value >> (4 * place)) as usize & 15];
-    }
+/// Each byte of a word holds one nibble, so that all digits are made at once.
+fn hex(value: u64) -> [u8; DIGITS] {
+    let nibbles = SPREADS.iter().fold(u128::from(value), |word, (shift, mask)| (word | word << shift) & mask);
+    let letters = ((nibbles + 6 * ONES) >> 4) & ONES;
+    let digits = (nibbles + u128::from(b'0') * ONES + 39 * letters).to_be_bytes();
+    *digits.last_chunk().expect("a word has more than 12 bytes")
 }
 
 /// A byte that is no digit reads as some digit, and the comparison in `verify` then fails.
 fn read_hex(field: &[u8]) -> u64 {
-    field[..DIGITS]
-        .iter()
-        .fold(0, |value, digit| value << 4 | u64::from(((digit & 15) + 9 * (digit >> 6)) & 15))
+    let mut digits = [0; 16];
+    digits[16 - DIGITS..].copy_from_slice(&field[..DIGITS]);
+    let digits = u128::from_be_bytes(digits);
+    let mut word = ((digits & (15 * ONES)) + 9 * ((digits >> 6) & ONES)) & (15 * ONES);
+    for pair in SPREADS.windows(2).rev() {
+        word = (word | word >> pair[1].0) & pair[0].1;
+    }
+    (word | word >> 32) as u64
 }
 
 #[cfg(test)]

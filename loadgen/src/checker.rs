@@ -1,6 +1,6 @@
-//! Compares what one queue delivered with what was sent to it.
+//! Compares what one consumer got with what was sent to its queue or topic.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use serde::Serialize;
@@ -12,7 +12,7 @@ use crate::Sequence;
 pub struct Faults {
     /// Receipted, and never delivered intact.
     pub lost: u64,
-    /// Deliveries of a message after its first.
+    /// Deliveries of a message after its first, unless a lost connection left its ack in doubt.
     pub repeated: u64,
     /// Delivered after a message that was sent later.
     pub reordered: u64,
@@ -44,55 +44,91 @@ impl fmt::Display for Faults {
     }
 }
 
-/// It takes memory only for gaps, so a sound run of any length costs none.
+/// It takes memory only for gaps and for acks in doubt, so a sound run of any length costs little.
 #[derive(Default)]
 pub struct Checker {
-    sent: u64,
     /// One past the highest sequence delivered.
     frontier: u64,
     /// The sequences below the frontier that have not been delivered.
     skipped: BTreeSet<u64>,
+    /// Deliveries whose ack has no receipt yet, each with the connection that it came on. Without this
+    /// record, nothing may come twice.
+    unconfirmed: Option<BTreeMap<u64, u64>>,
+    connection: u64,
+    /// One past the highest sequence delivered on this connection.
+    connection_frontier: u64,
+    redelivered: u64,
     faults: Faults,
 }
 
 impl Checker {
-    /// Notes that one more message is sent, and numbers it.
-    pub fn send(&mut self) -> Sequence {
-        self.sent += 1;
-        Sequence(self.sent - 1)
+    /// A checker that lets a message come again on a later connection, until its ack is confirmed.
+    pub fn across_connections() -> Self {
+        Self { unconfirmed: Some(BTreeMap::new()), ..Self::default() }
     }
 
-    pub fn sent(&self) -> u64 {
-        self.sent
-    }
-
-    /// Notes a delivery, `None` if its body is damaged. Returns whether it is a message's first.
-    pub fn deliver(&mut self, sequence: Option<Sequence>) -> bool {
-        let Some(Sequence(sequence)) = sequence.filter(|sequence| sequence.0 < self.sent) else {
+    /// Notes a delivery, `None` if its body is damaged, when `sent` messages have been sent. Returns
+    /// whether it is a message's first.
+    #[inline]
+    pub fn deliver(&mut self, sequence: Option<Sequence>, sent: u64) -> bool {
+        let Some(Sequence(sequence)) = sequence.filter(|sequence| sequence.0 < sent) else {
             self.faults.corrupted += 1;
             return false;
         };
-        if sequence >= self.frontier {
-            self.skipped.extend(self.frontier..sequence);
+        let mut is_overtaken = sequence < self.connection_frontier;
+        let is_first = if sequence >= self.frontier {
+            if sequence > self.frontier {
+                self.skipped.extend(self.frontier..sequence);
+            }
             self.frontier = sequence + 1;
             true
         } else if self.skipped.remove(&sequence) {
-            self.faults.reordered += 1;
+            is_overtaken = true;
             true
+        } else if self.may_return(sequence) {
+            self.redelivered += 1;
+            false
         } else {
             self.faults.repeated += 1;
-            false
+            return false;
+        };
+        self.faults.reordered += u64::from(is_overtaken);
+        self.connection_frontier = self.connection_frontier.max(sequence + 1);
+        if let Some(unconfirmed) = &mut self.unconfirmed {
+            unconfirmed.insert(sequence, self.connection);
+        }
+        is_first
+    }
+
+    /// Notes the receipt of an ack, after which that message must never come again.
+    pub fn confirm_ack(&mut self, Sequence(sequence): Sequence) {
+        if let Some(unconfirmed) = &mut self.unconfirmed {
+            unconfirmed.remove(&sequence);
         }
     }
 
-    /// Whether the last message sent has been delivered. A queue keeps order, so nothing more is due.
-    pub fn is_drained(&self) -> bool {
-        self.frontier == self.sent
+    pub fn reconnect(&mut self) {
+        (self.connection, self.connection_frontier) = (self.connection + 1, 0);
     }
 
-    /// The verdict, once every message has its receipt and deliveries have ended.
-    pub fn faults(&self) -> Faults {
-        Faults { lost: self.sent - self.frontier + self.skipped.len() as u64, ..self.faults }
+    /// Once this equals the number sent nothing more is due, since a queue keeps order.
+    pub fn frontier(&self) -> u64 {
+        self.frontier
+    }
+
+    /// Deliveries after the first that were allowed.
+    pub fn redelivered(&self) -> u64 {
+        self.redelivered
+    }
+
+    /// The verdict, once all `sent` messages have their receipts and deliveries have ended.
+    pub fn faults(&self, sent: u64) -> Faults {
+        Faults { lost: sent - self.frontier + self.skipped.len() as u64, ..self.faults }
+    }
+
+    fn may_return(&self, sequence: u64) -> bool {
+        let came_on = self.unconfirmed.as_ref().and_then(|unconfirmed| unconfirmed.get(&sequence));
+        came_on.is_some_and(|connection| *connection < self.connection)
     }
 }
 
@@ -100,15 +136,44 @@ impl Checker {
 mod tests {
     use super::*;
 
+    fn deliver(checker: &mut Checker, deliveries: &[u64]) {
+        for &sequence in deliveries {
+            checker.deliver(Some(Sequence(sequence)), 4);
+        }
+    }
+
     fn verdict_on_four(deliveries: &[u64]) -> Faults {
         let mut checker = Checker::default();
-        for _ in 0..4 {
-            checker.send();
-        }
-        for &sequence in deliveries {
-            checker.deliver(Some(Sequence(sequence)));
-        }
-        checker.faults()
+        deliver(&mut checker, deliveries);
+        checker.faults(4)
+    }
+
+    /// The first connection delivers 0, 1 and 2, and confirms only the ack of 0.
+    fn verdict_after_a_crash(deliveries: &[u64]) -> (Faults, u64) {
+        let mut checker = Checker::across_connections();
+        deliver(&mut checker, &[0, 1, 2]);
+        checker.confirm_ack(Sequence(0));
+        checker.reconnect();
+        deliver(&mut checker, deliveries);
+        (checker.faults(4), checker.redelivered())
+    }
+
+    #[test]
+    fn a_message_whose_ack_is_in_doubt_may_return_or_not() {
+        assert_eq!(verdict_after_a_crash(&[1, 2, 3]), (Faults::default(), 2));
+        assert_eq!(verdict_after_a_crash(&[3]), (Faults::default(), 0));
+    }
+
+    #[test]
+    fn a_message_returns_neither_after_its_confirmed_ack_nor_twice_on_a_connection() {
+        let repeat = Faults { repeated: 1, ..Faults::default() };
+        assert_eq!(verdict_after_a_crash(&[0, 1, 2, 3]), (repeat, 2));
+        assert_eq!(verdict_after_a_crash(&[1, 2, 2, 3]), (repeat, 2));
+    }
+
+    #[test]
+    fn a_message_that_returns_must_take_its_old_place() {
+        assert_eq!(verdict_after_a_crash(&[2, 3, 1]), (Faults { reordered: 1, ..Faults::default() }, 2));
     }
 
     #[test]

@@ -1,15 +1,15 @@
 //! Many messages, and many clients.
 
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
-use tillwire_loadgen::{Extent, Workload, pipelined};
+use tillwire_loadgen::{Plan, Scenario, Workload, run, unobserved};
 
 use crate::harness::{ADMIN_TOKEN, Broker, Stomp, eventually};
 
 #[test]
 fn the_pipelined_workload_loses_repeats_and_reorders_nothing() {
     let broker = Broker::start(&["log.segment_bytes=1000000"]);
-    let workload = Workload { extent: Extent::MessagesPerQueue(2000), ..Workload::default() };
-    let report = pipelined(broker.address, ADMIN_TOKEN, &workload).unwrap();
+    let workload = Workload { messages: Some(32_000), ..Workload::new(Scenario::Pipelined) };
+    let report = run(&broker.address.into(), ADMIN_TOKEN, &Plan::new([workload]), &mut unobserved).unwrap();
     assert!(report.faults.is_clean(), "{:?}", report.faults);
 }
 

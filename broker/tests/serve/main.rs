@@ -9,6 +9,7 @@ mod harness;
 mod http;
 mod isolation;
 mod load;
+mod loadgen;
 mod notify;
 mod pos;
 mod process;

@@ -14,33 +14,48 @@ const PING: u8 = 9;
 const PONG: u8 = 10;
 const MAX_CONTROL_BYTES: u64 = 125;
 
-#[derive(Clone, Copy, Debug)]
-pub enum MessageKind {
+/// Follows each message of [`Framing::Json`] in the incoming stream. JSON never holds this byte.
+pub const MESSAGE_END: u8 = 0;
+
+/// How a protocol lies on a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    /// Text messages, which hold frames that mark their own ends.
     Text,
+    /// The same in binary messages.
     Binary,
+    /// Text messages that each hold one JSON value.
+    Json,
+    /// No WebSocket: the bytes are the protocol's.
+    Bare,
 }
 
 /// Masked frames that wait for the socket.
 pub struct Outgoing {
-    opcode: u8,
+    framing: Framing,
     masks: StdRng,
     wire: Vec<u8>,
     written: usize,
 }
 
 impl Outgoing {
-    pub(crate) fn new(kind: MessageKind) -> Self {
-        let opcode = match kind {
-            MessageKind::Text => TEXT,
-            MessageKind::Binary => BINARY,
-        };
-        Self { opcode, masks: StdRng::from_os_rng(), wire: Vec::new(), written: 0 }
+    pub(crate) fn new(framing: Framing) -> Self {
+        Self { framing, masks: StdRng::from_rng(&mut rand::rng()), wire: Vec::new(), written: 0 }
     }
 
-    /// Adds one WebSocket message that holds `parts`, joined.
+    /// Adds one message that holds `parts`, joined.
     #[inline]
     pub fn message(&mut self, parts: &[&[u8]]) {
-        self.frame(self.opcode, parts);
+        match self.framing {
+            Framing::Text | Framing::Json => self.frame(TEXT, parts),
+            Framing::Binary => self.frame(BINARY, parts),
+            Framing::Bare => parts.iter().for_each(|part| self.wire.extend_from_slice(part)),
+        }
+    }
+
+    /// Gives back the memory that a large message took.
+    pub(crate) fn shrink(&mut self) {
+        self.wire.shrink_to_fit();
     }
 
     pub(crate) fn unwritten(&self) -> &[u8] {
@@ -85,27 +100,57 @@ impl Outgoing {
 }
 
 /// The payloads of the server's messages as one stream, since a protocol's frames may span messages.
-#[derive(Default)]
 pub struct Incoming {
     pub stream: Vec<u8>,
     /// How the server ended the connection, once it has.
     pub closed: Option<String>,
+    framing: Framing,
+    /// The start of a header or a control frame that a read has cut.
+    partial: Vec<u8>,
     /// What remains of the data frame being read.
     payload_bytes_due: u64,
+    is_end_mark_due: bool,
 }
 
 impl Incoming {
-    /// Takes what it can of `wire`, answers pings, and returns how many bytes it took.
-    pub fn unframe(&mut self, wire: &[u8], outgoing: &mut Outgoing) -> Result<usize> {
+    pub fn new(framing: Framing) -> Self {
+        let (stream, partial) = Default::default();
+        Self { stream, closed: None, framing, partial, payload_bytes_due: 0, is_end_mark_due: false }
+    }
+
+    /// Takes the next bytes from the socket, and answers pings.
+    pub fn take(&mut self, wire: &[u8], outgoing: &mut Outgoing) -> Result<()> {
+        if self.framing == Framing::Bare {
+            self.stream.extend_from_slice(wire);
+            return Ok(());
+        }
+        let mut joined = std::mem::take(&mut self.partial);
+        let wire = if joined.is_empty() {
+            wire
+        } else {
+            joined.extend_from_slice(wire);
+            &joined
+        };
+        let taken = self.unframe(wire, outgoing)?;
+        self.partial.extend_from_slice(&wire[taken..]);
+        Ok(())
+    }
+
+    /// Returns how many bytes it took.
+    fn unframe(&mut self, wire: &[u8], outgoing: &mut Outgoing) -> Result<usize> {
         let mut rest = wire;
         while self.closed.is_none() {
             let (payload, after) = rest.split_at(self.payload_bytes_due.min(rest.len() as u64) as usize);
             self.stream.extend_from_slice(payload);
             self.payload_bytes_due -= payload.len() as u64;
             rest = after;
+            if self.payload_bytes_due == 0 && std::mem::take(&mut self.is_end_mark_due) {
+                self.stream.push(MESSAGE_END);
+            }
 
             let Some((opcode, length, after)) = split_header(rest)? else { break };
             if matches!(opcode, CONTINUATION | TEXT | BINARY) {
+                self.is_end_mark_due = self.framing == Framing::Json && rest[0] & FINAL != 0;
                 (self.payload_bytes_due, rest) = (length, after);
                 continue;
             }
@@ -171,7 +216,7 @@ mod tests {
 
     #[test]
     fn another_implementation_reads_messages_of_every_length_encoding() {
-        let mut outgoing = Outgoing::new(MessageKind::Binary);
+        let mut outgoing = Outgoing::new(Framing::Binary);
         for length in LENGTHS {
             let payload = payload(length);
             outgoing.message(&[&payload[..length / 2], &payload[length / 2..]]);
@@ -184,7 +229,7 @@ mod tests {
 
     #[test]
     fn short_writes_lose_no_bytes() {
-        let mut outgoing = Outgoing::new(MessageKind::Binary);
+        let mut outgoing = Outgoing::new(Framing::Binary);
         outgoing.message(&[&payload(1000)]);
         let mut wire = Vec::new();
         while let Some(&byte) = outgoing.unwritten().first() {
@@ -203,15 +248,21 @@ mod tests {
         }
         sender.close(None).unwrap();
 
-        let (mut incoming, mut outgoing) = (Incoming::default(), Outgoing::new(MessageKind::Text));
-        let mut wire = Vec::new();
+        let (mut incoming, mut outgoing) = (Incoming::new(Framing::Binary), Outgoing::new(Framing::Text));
         for &byte in sender.get_ref().get_ref() {
-            wire.push(byte);
-            let taken = incoming.unframe(&wire, &mut outgoing).unwrap();
-            wire.drain(..taken);
+            incoming.take(&[byte], &mut outgoing).unwrap();
         }
         assert_eq!(incoming.stream, LENGTHS.map(payload).concat());
         assert_eq!(incoming.closed.as_deref(), Some("no code"));
         assert_eq!(server(outgoing.unwritten()).read().unwrap(), Message::Pong("there?".into()));
+    }
+
+    #[test]
+    fn a_json_message_ends_with_its_last_fragment() {
+        let mut incoming = Incoming::new(Framing::Json);
+        for byte in b"\x01\x01[\x80\x021]\x81\x02{}" {
+            incoming.take(&[*byte], &mut Outgoing::new(Framing::Json)).unwrap();
+        }
+        assert_eq!(incoming.stream, b"[1]\0{}\0");
     }
 }

@@ -7,9 +7,9 @@ use anyhow::{Context, Result, bail, ensure};
 use memchr::{memchr, memrchr};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tillwire_loadgen::{Connection, MessageKind, Upgrade};
+use tillwire_loadgen::{Connection, Framing, Upgrade};
 
-const UPGRADE: Upgrade = Upgrade { path: "/", subprotocol: None, kind: MessageKind::Binary };
+const UPGRADE: Upgrade = Upgrade { path: "/", headers: "", framing: Framing::Binary };
 
 /// What the server sends.
 #[derive(Debug, PartialEq, Eq)]
@@ -49,7 +49,7 @@ impl<'a> Operation<'a> {
 
 /// Opens a connection that is subscribed to `inbox`.
 pub fn connect(address: SocketAddr, inbox: &str, patience: Duration) -> Result<Connection> {
-    let mut connection = Connection::open(address, &UPGRADE, patience)?;
+    let mut connection = Connection::open(&address.into(), &UPGRADE, patience)?;
     let greeting = format!("CONNECT {{\"verbose\":false,\"protocol\":1}}\r\nSUB {inbox} 1\r\nPING\r\n");
     connection.outgoing.message(&[greeting.as_bytes()]);
     wait_for(&mut connection, |operation| (operation == Operation::Pong).then_some(()))?;
