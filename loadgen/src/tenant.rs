@@ -67,7 +67,7 @@ impl Tenant {
 
     pub fn stomp_login(&self) -> StompLogin {
         let credentials = format!("login:{}\npasscode:{}\n", self.name, self.service_key);
-        StompLogin { target: self.target.clone(), path: "/webs", credentials }
+        StompLogin { target: self.target.clone(), path: "/webs", credentials, farewell: "DISCONNECT" }
     }
 
     /// A number that nothing else in the tenant has.

@@ -32,7 +32,11 @@ pub fn rabbitmq(peers: &Path) -> Result<PathBuf> {
         for archive in fs::read_dir(&archives)? {
             output_of(Command::new("dpkg-deb").arg("--extract").arg(archive?.path()).arg(root))?;
         }
-        Ok(())
+        // Erlang's own start script takes its place from this variable, and Debian's has it fixed.
+        let script = root.join("usr/lib/erlang/bin/erl");
+        let text =
+            fs::read_to_string(&script)?.replace("ROOTDIR=/usr/lib/erlang", r#"ROOTDIR="$ERL_ROOTDIR""#);
+        Ok(fs::write(script, text)?)
     })
 }
 

@@ -132,5 +132,7 @@ fn login(address: SocketAddr) -> StompLogin {
         target: address.into(),
         path: "/ws",
         credentials: "login:guest\npasscode:guest\n".to_owned(),
+        // It closes at a DISCONNECT without sending the receipt.
+        farewell: "BEGIN\ntransaction:last",
     }
 }

@@ -15,9 +15,15 @@ pub struct StompLogin {
     pub path: &'static str,
     /// Header lines of the CONNECT, each with its line break.
     pub credentials: String,
+    /// The head of the last frame, whose receipt confirms all before it.
+    pub farewell: &'static str,
 }
 
 impl StompLogin {
+    fn finish(&self, outgoing: &mut Outgoing) {
+        outgoing.message(&[self.farewell.as_bytes(), b"\nreceipt:", FINISHED.as_bytes(), b"\n\n\0"]);
+    }
+
     fn connect(&self, patience: Duration) -> Result<Connection> {
         let headers = "Sec-WebSocket-Protocol: v12.stomp\r\n";
         let upgrade = Upgrade { path: self.path, headers, framing: Framing::Text };
@@ -57,7 +63,7 @@ impl Side for StompSender {
     }
 
     fn finish(&self, outgoing: &mut Outgoing) {
-        disconnect(outgoing);
+        self.login.finish(outgoing);
     }
 }
 
@@ -123,7 +129,7 @@ impl Side for StompReceiver {
     }
 
     fn finish(&self, outgoing: &mut Outgoing) {
-        disconnect(outgoing);
+        self.login.finish(outgoing);
     }
 }
 
@@ -143,8 +149,4 @@ impl Receiver for StompReceiver {
             _ => outgoing.message(&[b"ACK\nid:", token, b"\n\n\0"]),
         }
     }
-}
-
-fn disconnect(outgoing: &mut Outgoing) {
-    outgoing.message(&[b"DISCONNECT\nreceipt:", FINISHED.as_bytes(), b"\n\n\0"]);
 }

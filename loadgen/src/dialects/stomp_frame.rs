@@ -55,22 +55,18 @@ impl<'a> Frame<'a> {
         let mut content_length = None;
         let mut rest = input;
         loop {
-            let Some(end) = memchr(b'\n', rest) else { return Ok(None) };
-            let line = rest[..end].strip_suffix(b"\r").unwrap_or(&rest[..end]);
-            rest = &rest[end + 1..];
+            let Some(end) = line_end(rest) else { return Ok(None) };
+            let ([line @ .., b'\r'] | line, after) = rest.split_at(end);
+            rest = &after[1..];
             // Of a repeated header the first counts. Empty lines before the command are heart-beats.
-            if frame.command.is_empty() {
-                frame.command = line;
-            } else if line.is_empty() {
-                break;
-            } else if let Some(value) = line.strip_prefix(b"ack:") {
-                frame.ack.get_or_insert(value);
-            } else if let Some(value) = line.strip_prefix(b"receipt-id:") {
-                frame.receipt_id.get_or_insert(value);
-            } else if let Some(value) = line.strip_prefix(b"content-length:") {
-                content_length.get_or_insert(value);
-            } else if let Some(value) = line.strip_prefix(b"message:") {
-                frame.message.get_or_insert(value);
+            match line {
+                _ if frame.command.is_empty() => frame.command = line,
+                [] => break,
+                [b'a', ..] => keep_first(&mut frame.ack, line, b"ack:"),
+                [b'r', ..] => keep_first(&mut frame.receipt_id, line, b"receipt-id:"),
+                [b'c', ..] => keep_first(&mut content_length, line, b"content-length:"),
+                [b'm', ..] => keep_first(&mut frame.message, line, b"message:"),
+                _ => {}
             }
         }
         let body_bytes = match content_length {
@@ -91,6 +87,29 @@ impl<'a> Frame<'a> {
             [self.command, self.message.unwrap_or_default(), self.body].map(String::from_utf8_lossy);
         anyhow::anyhow!("the server sent {command:.40}: {}", format!("{message} {body:.300}").trim())
     }
+}
+
+#[inline]
+fn keep_first<'a, const N: usize>(value: &mut Option<&'a [u8]>, line: &'a [u8], name: &[u8; N]) {
+    if let Some((_, rest)) = line.split_first_chunk().filter(|(start, _)| *start == name) {
+        value.get_or_insert(rest);
+    }
+}
+
+/// A head's lines are so short that a call of `memchr` costs more than searching them a word at a time.
+#[inline]
+fn line_end(input: &[u8]) -> Option<usize> {
+    const ONES: u64 = u64::MAX / 0xff;
+    let (words, rest) = input.as_chunks::<8>();
+    for (index, word) in words.iter().enumerate() {
+        let word = u64::from_le_bytes(*word) ^ (u64::from(b'\n') * ONES);
+        // The lowest bit that this sets is in the first byte that is zero.
+        let zeros = word.wrapping_sub(ONES) & !word & (0x80 * ONES);
+        if zeros != 0 {
+            return Some(8 * index + zeros.trailing_zeros() as usize / 8);
+        }
+    }
+    Some(8 * words.len() + memchr(b'\n', rest)?)
 }
 
 fn decimal(digits: &[u8]) -> Result<u64> {

@@ -86,7 +86,7 @@ impl Outgoing {
         let mask = self.masks.next_u32().to_ne_bytes();
         self.wire.extend_from_slice(&mask);
         let start = self.wire.len();
-        for part in parts {
+        for part in parts.iter().filter(|part| !part.is_empty()) {
             self.wire.extend_from_slice(part);
         }
         let (words, rest) = self.wire[start..].as_chunks_mut::<4>();

@@ -1,12 +1,12 @@
 //! Where a server is, and whom to trust there.
 
-use std::fmt;
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
@@ -64,9 +64,9 @@ impl Target {
 
     /// A blocking socket, whose reads and writes give up after `patience`.
     pub(super) fn connect(&self, patience: Duration) -> Result<Socket> {
-        let mut outcome = Err(anyhow!("its name has no address"));
+        let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
         for address in &self.addresses {
-            outcome = outcome.or_else(|_| Ok(TcpStream::connect_timeout(address, patience)?));
+            outcome = outcome.or_else(|_: io::Error| TcpStream::connect_timeout(address, patience));
         }
         let tcp = outcome.with_context(|| format!("cannot connect to {self}"))?;
         // With no listener on a local port, the kernel may pick that very port as the source.
