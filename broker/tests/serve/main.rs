@@ -12,6 +12,7 @@ mod http;
 mod isolation;
 mod limits;
 mod load;
+mod loadgen;
 mod notify;
 mod pos;
 mod process;
