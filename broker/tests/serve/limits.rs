@@ -97,6 +97,17 @@ fn a_handshake_and_a_body_that_trickle_have_their_time() {
 }
 
 #[test]
+fn the_time_to_log_in_starts_at_the_upgrade() {
+    let broker = Broker::start(&["auth_timeout_seconds=2"]);
+    let (tenant, stream) = (broker.tenant("shop"), broker.tcp());
+    std::thread::sleep(std::time::Duration::from_millis(2200));
+    let (inner, _) = tungstenite::client(format!("ws://{}/webs", broker.address), stream).unwrap();
+    let mut stomp = Stomp { socket: crate::harness::Socket { inner, subprotocol: None } };
+    stomp.login("shop", &tenant.service, "");
+    stomp.expect("CONNECTED");
+}
+
+#[test]
 fn a_connection_beyond_the_limit_is_told_so() {
     let broker = Broker::start(&["max_connections=2", "cores=1"]);
     let _held = [(); 2].map(|()| {

@@ -3,7 +3,7 @@
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
 use tillwire_loadgen::{Plan, Scenario, Workload, run, unobserved};
 
-use crate::harness::{ADMIN_TOKEN, Broker, Stomp, eventually};
+use crate::harness::{ADMIN_TOKEN, Broker, Stomp, eventually, pluck};
 
 #[test]
 fn the_pipelined_workload_loses_repeats_and_reorders_nothing() {
@@ -11,6 +11,24 @@ fn the_pipelined_workload_loses_repeats_and_reorders_nothing() {
     let workload = Workload { messages: Some(32_000), ..Workload::new(Scenario::Pipelined) };
     let report = run(&broker.address.into(), ADMIN_TOKEN, &Plan::new([workload]), &mut unobserved).unwrap();
     assert!(report.faults.is_clean(), "{:?}", report.faults);
+}
+
+#[test]
+fn retention_under_load_keeps_a_live_message_and_no_memory_or_descriptor_per_segment() {
+    let limits = ["log.segment_bytes=4096", "log.checkpoint_bytes=65536", "retention.max_bytes=500000"];
+    let broker = Broker::start(&[&limits[..], &["shards=1", "log.cache_bytes=0"]].concat());
+    let tenant = broker.tenant("shop");
+    let id = broker.publish(&tenant, "/queue/old", "still wanted");
+    let (mut stomp, body) = (broker.stomp(&tenant), "x".repeat(4096));
+    let mut write_segments = |count| {
+        (0..count).for_each(|_| drop(stomp.publish("/topic/t", &body)));
+        eventually("it was cut", || broker.segments().len() < 200);
+        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", broker.child.id())).unwrap().count();
+        (broker.resident_bytes(), descriptors)
+    };
+    let (early, late) = (write_segments(1000), write_segments(3000));
+    assert!(late.0 < early.0 + 3000 * 1024 && late.1 < early.1 + 20, "{early:?}, and then {late:?}");
+    assert_eq!(pluck(&broker.receive(&tenant, "/queue/old"), "id"), [id]);
 }
 
 /// As many of 6,000 clients as the limit on open files allows.
@@ -47,6 +65,24 @@ fn beyond_the_limit_new_connections_are_refused_and_old_ones_go_on() {
         |stream: &&std::net::TcpStream| stream.set_nonblocking(true).is_ok() && stream.peek(&mut [0]).is_ok();
     eventually("the surplus was refused", || crowd.iter().filter(is_refused).count() >= 33);
     stomp.publish("/queue/q", "still here");
+}
+
+#[test]
+fn with_few_descriptors_the_log_and_old_connections_go_on() {
+    let broker = Broker::start_under("ulimit -n 400; exec", &["log.segment_bytes=4096"]);
+    let tenant = broker.tenant("shop");
+    let mut stomp = broker.stomp(&tenant);
+    let log_in = |_| {
+        let mut stomp = Stomp { socket: broker.upgrade("/webs", &[]).ok()? };
+        stomp.login("shop", &tenant.service, "");
+        stomp.expect("CONNECTED");
+        Some(stomp)
+    };
+    let crowd: Vec<_> = (0..400).map_while(log_in).collect();
+    assert!((1..400).contains(&crowd.len()));
+    let segments = broker.segments().len();
+    (0..20).for_each(|_| drop(stomp.publish("/queue/q", &"x".repeat(5000))));
+    assert!(broker.segments().len() >= segments + 19);
 }
 
 #[test]

@@ -22,3 +22,8 @@ mod stomp;
 mod terminal;
 mod tls;
 mod websocket;
+
+#[test]
+fn every_case_from_the_field_has_its_test() {
+    harness::check_rule_table("");
+}

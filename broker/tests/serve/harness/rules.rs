@@ -12,7 +12,10 @@ pub fn check_rule_table(folder: &str) {
         assert!(!tests.is_empty(), "{row}");
         for (file, name) in tests.into_iter().map(|test| test.split_once("::").unwrap()) {
             let source = std::fs::read_to_string(folder.join(format!("{file}.rs"))).unwrap();
-            assert!(source.contains(&format!("#[test]\nfn {name}(")), "{file}::{name} is no test");
+            let before = source.split_once(&format!("\nfn {name}(")).map_or("", |(before, _)| before);
+            let mut attributes = before.lines().rev().take_while(|line| line.starts_with("#["));
+            let is_trial = source.contains(&format!("Trial::test(format!(\"{name}"));
+            assert!(attributes.any(|line| line == "#[test]") || is_trial, "{file}::{name} is no test");
         }
     }
 }

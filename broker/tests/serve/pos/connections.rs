@@ -48,6 +48,15 @@ fn anything_but_an_auth_request_in_time_closes_the_connection() {
 }
 
 #[test]
+fn a_till_that_is_still_writing_gets_its_4401() {
+    let broker = Broker::start(&["linger_seconds=20"]);
+    let mut till = Till::open(&broker);
+    till.send(json!({ "type": "auth-request", "posId": "pos-1", "apiKey": "wrong" }));
+    (0..50).for_each(|_| till.answer(Value::Null, "x".repeat(100_000)));
+    assert_eq!(refusal(till), "UNAUTHORIZED");
+}
+
+#[test]
 fn a_restaurants_second_connection_closes_the_first_with_4409() {
     let broker = Broker::start(&["linger_seconds=20"]);
     chain(&broker);
