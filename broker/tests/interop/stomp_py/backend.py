@@ -53,15 +53,17 @@ CONNECTION_CLASSES = {
 
 
 class Backend(stomp.ConnectionListener):
-    def __init__(self, broker, transport, version, **options):
+    def __init__(self, broker, transport, version, authority=None, **options):
         self.version = version
         self.greetings, self.errors, self.receipts = Arrivals(), Arrivals(), Arrivals()
         self.heartbeats, self.disconnections = Arrivals(), Arrivals()
         self._subscriptions = defaultdict(Arrivals)
-        port = broker.tcp_port
+        port = broker.ports["stomp+tls" if authority else "stomp"]
         if transport == "websocket":
-            port, options = broker.http_port, {"ws_path": "/webs", **options}
+            port, options = broker.ports["https" if authority else "http"], {"ws_path": "/webs", **options}
         self.connection = CONNECTION_CLASSES[transport][version]([(HOST, port)], auto_decode=False, **options)
+        if authority:
+            self.connection.set_ssl([(HOST, port)], ca_certs=str(authority))
         self.connection.set_listener("test", self)
 
     def log_in(self, login, passcode):

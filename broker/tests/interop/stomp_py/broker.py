@@ -12,9 +12,10 @@ HOST = "127.0.0.1"
 
 
 class Broker:
-    def __init__(self, data, working_directory=None):
+    def __init__(self, data, working_directory=None, settings=()):
         self.admin_token = str(uuid.uuid4())
         flags = ["--data", data, "--listen", f"{HOST}:0", "--shards", "3", "--set", f"stomp.listen={HOST}:0"]
+        flags += [word for setting in settings for word in ("--set", setting)]
         self._process = subprocess.Popen(
             [os.environ["INTEROP_BROKER"], "serve", *flags],
             env={**os.environ, "TILLWIRE_ADMIN_TOKEN": self.admin_token},
@@ -23,22 +24,23 @@ class Broker:
             text=True,
         )
 
-    def wait_until_ready(self):
-        self.tcp_port = self._port_after("Also listening on stomp://")
-        self.http_port = self._port_after("listening on http://")
+    def __enter__(self):
+        """Waits until it serves. `ports` then has the port of each scheme."""
+        self.ports = {}
+        for line in self._process.stdout:
+            if found := re.search(rf"listening on (\w+)://{HOST}:(\d+)", line):
+                self.ports[found[1]] = int(found[2])
+            if line.startswith("Tillwire is listening"):
+                self.greeting = line
+                return self
+        raise AssertionError(f"the broker ended with {self._stop()} before it served")
 
-    def stop(self):
-        """Returns the exit status."""
-        with self._process:
-            self._process.terminate()
-            try:
-                return self._process.wait(DEADLINE_SECONDS)
-            finally:
-                self._process.kill()
+    def __exit__(self, *_):
+        assert self._stop() == 0
 
     def call(self, method, path, bearer, body=None):
         request = urllib.request.Request(
-            f"http://{HOST}:{self.http_port}{path}",
+            f"http://{HOST}:{self.ports['http']}{path}",
             method=method,
             headers={"Authorization": f"Bearer {bearer}", "Content-Type": "application/json"},
             data=None if body is None else json.dumps(body).encode(),
@@ -46,11 +48,13 @@ class Broker:
         with urllib.request.urlopen(request, timeout=DEADLINE_SECONDS) as response:
             return json.load(response)
 
-    def _port_after(self, words):
-        for line in self._process.stdout:
-            if found := re.search(re.escape(f"{words}{HOST}:") + r"(\d+)", line):
-                return int(found[1])
-        raise AssertionError(f"the broker ended without printing {words!r}")
+    def _stop(self):
+        with self._process:
+            self._process.terminate()
+            try:
+                return self._process.wait(DEADLINE_SECONDS)
+            finally:
+                self._process.kill()
 
 
 class Tenant:

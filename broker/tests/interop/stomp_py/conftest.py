@@ -8,12 +8,8 @@ from broker import Broker, Tenant
 
 @pytest.fixture(scope="session")
 def broker(tmp_path_factory):
-    broker = Broker(tmp_path_factory.mktemp("data"))
-    try:
-        broker.wait_until_ready()
+    with Broker(tmp_path_factory.mktemp("data")) as broker:
         yield broker
-    finally:
-        assert broker.stop() == 0
 
 
 @pytest.fixture

@@ -5,14 +5,10 @@ from broker import Broker, Tenant
 
 
 def test_the_data_directory_may_be_relative_as_the_default_is(tmp_path):
-    broker = Broker("./data", working_directory=tmp_path)
-    try:
-        broker.wait_until_ready()
+    with Broker("./data", working_directory=tmp_path) as broker:
         tenant = Tenant(broker)
         backend = Backend(broker, "tcp", "1.2")
         backend.log_in(tenant.name, tenant.secret)
         backend.send("/queue/orders", "one")
         assert bodies(backend.drain("/queue/orders")) == [b"one"]
         backend.disconnect()
-    finally:
-        assert broker.stop() == 0
