@@ -1,5 +1,6 @@
 //! The `bench` command line: Tillwire beside its peers, and measurements of Tillwire alone.
 
+mod bounds;
 mod cases;
 mod chart;
 mod comparison;
@@ -9,6 +10,7 @@ mod long_log;
 mod machine;
 mod measures;
 mod server;
+mod shards;
 mod soak;
 mod table;
 
@@ -109,6 +111,10 @@ enum Other {
     },
     /// Measures how long the disk takes to sync
     Disk,
+    /// Measures what the disk, the socket calls and SHA-256 allow, without a broker
+    Bounds,
+    /// Sets two shards on two cores against one, in process
+    Shards,
 }
 
 fn main() -> ExitCode {
@@ -139,6 +145,12 @@ fn measure(arguments: Arguments) -> Result<()> {
         Some(Other::Log { messages }) => {
             let text = long_log::measure(&broker, &directory, cpus, messages)?;
             Ok(writeln!(stdout(), "{text}Machine: {machine}")?)
+        }
+        Some(Other::Bounds) => {
+            Ok(writeln!(stdout(), "{}Machine: {machine}", bounds::measure(&directory, cpus)?)?)
+        }
+        Some(Other::Shards) => {
+            Ok(writeln!(stdout(), "{}Machine: {machine}", shards::measure(&directory, cpus)?)?)
         }
         Some(Other::Disk) => {
             let micros = disk::sync_micros(&directory)?;

@@ -18,5 +18,7 @@ mod runtime;
 pub mod settings;
 pub mod shard;
 mod snapshot;
-mod state;
+pub mod state;
 pub mod store;
+
+pub use runtime::Stage;

@@ -210,7 +210,6 @@ impl Connection {
             (Phase::Stream(stream), mut cx) => stream.handle_timeout(&mut cx),
             (phase, _) => *phase = Phase::Closed,
         }
-        self.session.shrink();
     }
 
     /// Ends the connection for want of room, and frees its buffers now. Words cannot follow unread output.

@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 pub mod backend;
+mod burst;
 pub mod cashless;
 mod connection;
 mod context;
@@ -26,8 +27,9 @@ pub mod stomp;
 mod stream;
 pub mod terminal;
 mod unsettled;
-mod websocket;
+pub mod websocket;
 mod wire;
+mod words;
 
 pub use connection::{Connection, Interest};
 pub use context::Context;

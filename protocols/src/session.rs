@@ -2,12 +2,12 @@
 
 use std::borrow::Cow;
 use std::cell::Cell;
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use compact_str::CompactString;
 use smallvec::SmallVec;
 
+use crate::burst::Burst;
 use crate::login::Attempt;
 use crate::model::{
     ActorId, Fingerprint, Grant, MessageId, Outcome, Registry, Role, ShardIndex, SubscriptionNumber, Tenant,
@@ -38,8 +38,8 @@ pub struct Session {
     pub(crate) spoke_at: Tick,
     last_subscription: SubscriptionNumber,
     first_ticket: Ticket,
-    outcomes: VecDeque<Option<Outcome>>,
-    marks: VecDeque<(u64, Mark)>,
+    outcomes: Burst<Option<Outcome>>,
+    marks: Burst<(u64, Mark)>,
     marked_bytes: usize,
     /// What the socket has taken of each shard's pushes, and that shard does not know of yet.
     unreported: SmallVec<[(ShardIndex, u32); 2]>,
@@ -97,8 +97,8 @@ impl Session {
             spoke_at: now,
             last_subscription: SubscriptionNumber::default(),
             first_ticket: Ticket::default(),
-            outcomes: VecDeque::new(),
-            marks: VecDeque::new(),
+            outcomes: Burst::default(),
+            marks: Burst::default(),
             marked_bytes: 0,
             unreported: SmallVec::new(),
         }
@@ -167,12 +167,6 @@ impl Session {
     /// About how much of the unwritten output is deliveries.
     pub(crate) fn marked_bytes(&self) -> usize {
         self.marked_bytes
-    }
-
-    /// Frees the room that a burst needed.
-    pub(crate) fn shrink(&mut self) {
-        self.outcomes.shrink_to(4);
-        self.marks.shrink_to(4);
     }
 }
 

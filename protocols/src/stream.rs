@@ -143,7 +143,7 @@ impl Stream {
             _ if cx.is_ending() => {}
             Notice::Deliver(subscription, message) => {
                 let marks = cx.session.mark_count();
-                self.dialect.handle_delivery(cx, subscription, &message);
+                self.dialect.handle_delivery(cx, subscription, message);
                 if message.is_pushed && cx.session.mark_count() == marks {
                     open_window(cx, message.id, message.weight);
                 }

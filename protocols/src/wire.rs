@@ -43,6 +43,7 @@ impl Wire {
     }
 
     /// Sends one message: what `head` appends, and then `tail`, which is copied only once.
+    #[inline(always)]
     pub fn send_parts(&mut self, opcode: Opcode, head: impl FnOnce(&mut Vec<u8>), tail: [&[u8]; 2]) {
         if !self.is_sockjs || !matches!(opcode, Opcode::Text | Opcode::Binary) {
             return self.frame(opcode, head, tail);
@@ -66,6 +67,7 @@ impl Wire {
         }
     }
 
+    #[inline(always)]
     fn frame(&mut self, opcode: Opcode, head: impl FnOnce(&mut Vec<u8>), tail: [&[u8]; 2]) {
         const USUAL_HEADER_BYTES: usize = 4;
         let is_websocket = self.is_websocket;
@@ -81,6 +83,10 @@ impl Wire {
             let room = start..start + USUAL_HEADER_BYTES;
             if size == USUAL_HEADER_BYTES {
                 buffer[room].copy_from_slice(&header[..size]);
+            } else if size < USUAL_HEADER_BYTES {
+                buffer.copy_within(room.end.., start + size);
+                buffer.truncate(buffer.len() - (USUAL_HEADER_BYTES - size));
+                buffer[start..][..size].copy_from_slice(&header[..size]);
             } else {
                 buffer.splice(room, header[..size].iter().copied());
             }

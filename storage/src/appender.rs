@@ -1,6 +1,7 @@
 //! Writes one shard's batches to their segments, into space that is already allocated. Every driver runs
 //! this, over its own kind of file.
 
+use std::borrow::Cow;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
@@ -11,6 +12,10 @@ use crate::writer::Write;
 
 /// A write into allocated space does not wait for the file to grow.
 const ALLOCATION_BYTES: u64 = 8 * 1024 * 1024;
+/// The first write to an allocated block must also sync the file's metadata, which doubles a small commit's
+/// time. So a small batch that enters new blocks takes zeros along, and the next ones overwrite those.
+const SMALL_BATCH_BYTES: usize = 16 * 1024;
+const ZEROED_BYTES: u64 = 128 * 1024;
 
 /// The calls on segments.
 #[expect(async_fn_in_trait, reason = "no future leaves its thread")]
@@ -40,6 +45,8 @@ struct Open<File> {
     start: Position,
     file: File,
     written: u64,
+    /// Where the blocks end that have been written, if only with zeros.
+    zeroed: u64,
     allocated: u64,
 }
 
@@ -74,13 +81,19 @@ impl<F: Files> Appender<F> {
                 Err(_) => self.patiently(|| self.allocate(&open.file, end)).await.map(|()| end)?,
             };
         }
+        let mut bytes = Cow::Borrowed(&write.bytes[..]);
+        let ahead = end.next_multiple_of(ZEROED_BYTES);
+        if end > open.zeroed && ahead <= open.allocated && bytes.len() <= SMALL_BATCH_BYTES {
+            bytes.to_mut().resize((ahead - write.offset) as usize, 0);
+        }
         while open.written < end {
-            let rest = &write.bytes[(open.written - write.offset) as usize..];
+            let rest = &bytes[(open.written - write.offset) as usize..];
             match self.files.write(&open.file, rest, open.written).await? {
                 0 => return Err(ErrorKind::WriteZero.into()),
                 bytes => open.written += bytes as u64,
             }
         }
+        (open.zeroed, open.written) = (open.zeroed.max(open.written), end);
         if write.closes_log {
             return self.files.close(open.file, end).await;
         }
@@ -101,7 +114,7 @@ impl<F: Files> Appender<F> {
             count += 1;
             self.files.pause(&error, count).await;
         }
-        Ok(Open { start: write.segment, file, written: write.offset, allocated: write.offset })
+        Ok(Open { start: write.segment, file, written: write.offset, zeroed: 0, allocated: write.offset })
     }
 
     /// A file system that cannot allocate ahead grows the file as it is written.

@@ -50,10 +50,14 @@ pub struct Writer {
     open_start: Position,
     sequence: u64,
     previous: Hash,
-    /// The latest sealed batches, in order. The last `unsynced` of them are not durable yet.
+    /// The latest sealed batches that are worth keeping, in order, and then all that are not durable yet.
     recent: VecDeque<Write>,
     recent_bytes: usize,
-    unsynced: usize,
+    /// Whether each of those last ones is worth keeping.
+    unsynced: VecDeque<bool>,
+    /// How many of the open batch's payloads may yet be asked for.
+    unread: usize,
+    last_bytes: usize,
     writing: bool,
 }
 
@@ -81,7 +85,9 @@ impl Writer {
             previous,
             recent: VecDeque::new(),
             recent_bytes: 0,
-            unsynced: 0,
+            unsynced: VecDeque::new(),
+            unread: 0,
+            last_bytes: 0,
             writing: false,
         }
     }
@@ -115,14 +121,20 @@ impl Writer {
         payload: Option<Payload<'_>>,
     ) -> Appended {
         if self.open.is_empty() {
-            let last_size = self.recent.back().map_or(0, |write| write.bytes.len());
-            self.open.reserve(last_size.clamp(SECTOR_BYTES, 1 << 20));
+            self.open.reserve((2 * self.last_bytes).clamp(SECTOR_BYTES, 1 << 20));
             self.open.resize(HEADER_BYTES, 0);
         }
+        self.unread += usize::from(payload.is_some());
         let start = self.open.len();
         let position = self.open_start + start;
         record::encode(&mut self.open, (self.log, position), record_type, at_micros, fields, payload);
         Appended { position, size: self.open.len() - start }
+    }
+
+    /// One of the open batch's payloads has reached whom it is for. A batch with only such leaves the memory
+    /// once it is durable, so that the next is built in memory that the CPU still has.
+    pub fn note_read(&mut self) {
+        self.unread = self.unread.saturating_sub(1);
     }
 
     /// Closes the open batch, if it has records, and returns its bytes. A batch survives a crash whole
@@ -140,7 +152,7 @@ impl Writer {
     }
 
     pub fn has_write(&self) -> bool {
-        !self.writing && self.unsynced > 0
+        !self.writing && !self.unsynced.is_empty()
     }
 
     /// The next batch to write, unless one is being written.
@@ -149,22 +161,25 @@ impl Writer {
             return None;
         }
         self.writing = true;
-        Some(self.recent[self.recent.len() - self.unsynced].clone())
+        Some(self.recent[self.recent.len() - self.unsynced.len()].clone())
     }
 
     /// The batch from [`Self::poll_write`] is durable. After a failed write this is never called.
     pub fn handle_synced(&mut self) {
         assert!(self.writing, "only a write that was handed out can be synced");
         self.writing = false;
-        self.unsynced -= 1;
-        while self.recent_bytes > self.options.cache_bytes && self.recent.len() > self.unsynced {
+        let index = self.recent.len() - self.unsynced.len();
+        if self.unsynced.pop_front() == Some(false) {
+            self.recent_bytes -= self.recent.remove(index).map_or(0, |write| write.bytes.len());
+        }
+        while self.recent_bytes > self.options.cache_bytes && self.recent.len() > self.unsynced.len() {
             self.recent_bytes -= self.recent.pop_front().map_or(0, |write| write.bytes.len());
         }
     }
 
     /// Everything before this position is on disk.
     pub fn durable(&self) -> Position {
-        self.recent.get(self.recent.len() - self.unsynced).map_or(self.open_start, Write::position)
+        self.recent.get(self.recent.len() - self.unsynced.len()).map_or(self.open_start, Write::position)
     }
 
     /// Where the open batch starts.
@@ -178,7 +193,7 @@ impl Writer {
 
     /// Whether every sealed batch is durable.
     pub fn is_synced(&self) -> bool {
-        self.unsynced == 0
+        self.unsynced.is_empty()
     }
 
     /// Where a record is in the open batch, if it is there.
@@ -199,7 +214,10 @@ impl Writer {
         let mut bytes = std::mem::take(&mut self.open);
         let records_bytes = bytes.len() - HEADER_BYTES;
         bytes.resize(bytes.len().next_multiple_of(self.options.block_bytes), 0);
-        if bytes.capacity() > 2 * bytes.len() {
+        let is_kept = std::mem::take(&mut self.unread) > 0;
+        // A batch of acks alone must not make the next one with messages grow step by step.
+        self.last_bytes = bytes.len().max(self.last_bytes / 2);
+        if is_kept || bytes.capacity() > 16 * bytes.len() {
             bytes.shrink_to_fit();
         }
         let header = Header {
@@ -221,7 +239,7 @@ impl Writer {
         let (shard, segment, offset) = (self.shard, self.segment, self.open_start - self.segment);
         self.recent.push_back(Write { shard, segment, offset, bytes: bytes.clone(), closes_log });
         self.recent_bytes += bytes.len();
-        self.unsynced += 1;
+        self.unsynced.push_back(is_kept);
         self.open_start = self.open_start + bytes.len();
         bytes
     }

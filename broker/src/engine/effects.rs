@@ -1,7 +1,7 @@
 //! Carrying out effects: on this core's connections, or by mail on another's.
 
 use bytes::Bytes;
-use tillwire_protocols::model::{Message, Notice, TenantId};
+use tillwire_protocols::model::{Memo, Message, Notice, TenantId};
 use tillwire_storage::Record;
 
 use super::hub::Hub;
@@ -44,12 +44,17 @@ impl Core {
         match effect {
             Effect::Done(to, ticket, outcome) => sockets.notify(hub, to, Notice::Done(ticket, outcome)),
             Effect::Deliver(to, subscription, delivery) => {
-                sockets.notify(hub, to, Notice::Deliver(subscription, view(&delivery, batch)));
+                sockets.notify(hub, to, Notice::Deliver(subscription, &view(&delivery, batch)));
             }
-            Effect::FanOut(recipients, delivery) => {
-                let message = view(&delivery, batch);
-                for (to, subscription) in recipients {
-                    sockets.notify(hub, to, Notice::Deliver(subscription, message));
+            Effect::FanOut(recipients, run) => {
+                let memos: Vec<Memo> = run.iter().map(|_| Memo::default()).collect();
+                let with_memo = |(delivery, memo)| Message {
+                    memo: Some(memo).filter(|_| recipients.len() > 1),
+                    ..view(delivery, batch)
+                };
+                let messages: Vec<_> = run.iter().zip(&memos).map(with_memo).collect();
+                for &(to, subscription) in &*recipients {
+                    sockets.deliver_run(hub, driver, (to, subscription), &messages);
                 }
             }
             Effect::Available(to, subscription, shard) => {
@@ -72,7 +77,8 @@ impl Core {
 
     fn forward(&mut self, core: CoreIndex, mut effect: Effect, batch: &Bytes) {
         match &mut effect {
-            Effect::Deliver(_, _, delivery) | Effect::FanOut(_, delivery) => delivery.record.detach(batch),
+            Effect::Deliver(_, _, delivery) => delivery.record.detach(batch),
+            Effect::FanOut(_, run) => run.iter_mut().for_each(|delivery| delivery.record.detach(batch)),
             Effect::Amended(amended) => {
                 amended.change.iter_mut().for_each(|(_, record)| record.detach(batch))
             }

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 
 use slab::Slab;
 use tillwire_protocols::Connection;
-use tillwire_protocols::model::{Notice, TenantId, Tick};
+use tillwire_protocols::model::{Message, Notice, SubscriptionNumber, TenantId, Tick};
 
 use super::Driver;
 use super::hub::Hub;
@@ -16,11 +16,13 @@ use crate::shard::{ConnectionId, CoreIndex};
 /// Room in front of the read buffer for what the last read of a connection left incomplete.
 const HEADROOM_BYTES: usize = 16 * 1024;
 const READ_BYTES: usize = 128 * 1024;
-/// A turn is kept short, so that the log's writes and their effects are not held up.
+/// A turn is kept short, so that the disk writes one batch while the next is read and the last is answered.
+const MAX_BYTES_PER_TURN: usize = 96 * 1024;
 const MAX_READS_PER_TURN: usize = 1024;
 const MAX_TIMERS_PER_TURN: usize = 1024;
 /// Less output than this is counted only when it is written, once a turn.
 const NOTABLE_OUTPUT_BYTES: usize = 16 * 1024;
+const WORTHWHILE_OUTPUT_BYTES: usize = 4 * 1024;
 
 pub(super) struct Sockets {
     pub tunnels: Tunnels,
@@ -139,6 +141,28 @@ impl Sockets {
         }
     }
 
+    /// What is worth a call of its own is written at once, so that all recipients use the same buffer in turn.
+    pub fn deliver_run(
+        &mut self,
+        hub: &mut Hub,
+        driver: &mut impl Driver,
+        (to, subscription): (ConnectionId, SubscriptionNumber),
+        messages: &[Message<'_>],
+    ) {
+        let key = to.slot as usize;
+        if self.slots.get(key).is_none_or(|slot| slot.generation != to.generation) {
+            return;
+        }
+        let connection = self.visit(hub, key);
+        messages
+            .iter()
+            .for_each(|message| connection.handle_notice(hub, Notice::Deliver(subscription, message)));
+        if connection.output().len() >= WORTHWHILE_OUTPUT_BYTES {
+            self.write_one(hub, driver, key);
+            self.weigh(hub, key, driver.buffered_bytes(key));
+        }
+    }
+
     pub fn each(&mut self, hub: &mut Hub, act: impl Fn(&mut Connection, &mut Hub)) {
         for key in self.slots.iter().map(|(key, _)| key).collect::<Vec<_>>() {
             act(self.visit(hub, key), hub);
@@ -154,10 +178,13 @@ impl Sockets {
 
     /// Reads each socket that has input once, in turn.
     pub fn read(&mut self, hub: &mut Hub, driver: &mut impl Driver) {
-        for _ in 0..self.to_read.len().min(MAX_READS_PER_TURN) {
-            let Some(key) = self.to_read.pop_front_if(|_| hub.has_credit()) else { break };
+        let (mut reads, mut bytes) = (0, 0);
+        for _ in 0..self.to_read.len() {
+            let has_room = hub.has_credit() && reads < MAX_READS_PER_TURN && bytes < MAX_BYTES_PER_TURN;
+            let Some(key) = self.to_read.pop_front_if(|_| has_room) else { break };
             if self.slots.get_mut(key).is_some_and(|slot| std::mem::take(&mut slot.is_to_read)) {
-                self.read_one(hub, driver, key);
+                let read = self.read_one(hub, driver, key);
+                (reads, bytes) = (reads + usize::from(read > 0), bytes + read);
                 self.line_up(key);
             }
         }
@@ -179,22 +206,30 @@ impl Sockets {
         for _ in 0..self.touched.len() {
             let Some(key) = self.touched.pop_front() else { break };
             self.visit(hub, key).advance(hub);
-            let slot = &mut self.slots[key];
-            if slot.is_writable && !slot.connection.output().is_empty() {
-                match driver.write(key, slot.connection.output()) {
-                    Ok(bytes) => {
-                        slot.account.count_traffic(bytes);
-                        slot.connection.handle_written(hub, bytes);
-                    }
-                    Err(error) if error.kind() == ErrorKind::WouldBlock => slot.is_writable = false,
-                    Err(_) => slot.connection.handle_write_failure(hub.now.tick),
-                }
-                slot.connection.advance(hub);
+            if self.write_one(hub, driver, key) {
+                self.slots[key].connection.advance(hub);
             }
-            slot.is_touched = false;
+            self.slots[key].is_touched = false;
             self.weigh(hub, key, driver.buffered_bytes(key));
             self.follow_interest(hub, driver, key);
         }
+    }
+
+    /// Says whether it tried. The connection has been visited.
+    fn write_one(&mut self, hub: &mut Hub, driver: &mut impl Driver, key: usize) -> bool {
+        let slot = &mut self.slots[key];
+        if !slot.is_writable || slot.connection.output().is_empty() {
+            return false;
+        }
+        match driver.write(key, slot.connection.output()) {
+            Ok(bytes) => {
+                slot.account.count_traffic(bytes);
+                slot.connection.handle_written(hub, bytes);
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => slot.is_writable = false,
+            Err(_) => slot.connection.handle_write_failure(hub.now.tick),
+        }
+        true
     }
 
     /// Counts what a connection holds now, and makes room if that is too much.
@@ -244,12 +279,15 @@ impl Sockets {
         self.line_up(key);
     }
 
-    fn read_one(&mut self, hub: &mut Hub, driver: &mut impl Driver, key: usize) {
+    /// Gives the number of bytes.
+    fn read_one(&mut self, hub: &mut Hub, driver: &mut impl Driver, key: usize) -> usize {
         if !(self.slots[key].is_readable && self.slots[key].wants_input) {
-            return;
+            return 0;
         }
         let mut buffer = std::mem::take(&mut self.buffer);
-        match driver.read(key, &mut buffer[HEADROOM_BYTES..]) {
+        let result = driver.read(key, &mut buffer[HEADROOM_BYTES..]);
+        let count = *result.as_ref().unwrap_or(&0);
+        match result {
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.slots[key].is_readable = false,
             Err(error) if error.kind() == ErrorKind::Interrupted => self.touch(key),
             Ok(bytes @ 1..) => {
@@ -267,6 +305,7 @@ impl Sockets {
             }
         }
         self.buffer = buffer;
+        count
     }
 
     /// The connection, with the hub set to act in its name.

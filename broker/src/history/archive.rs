@@ -204,6 +204,7 @@ pub fn view(bytes: &[u8], id: MessageId, attempts: u16, dead: Option<DeadReason>
         at,
         expires_at: Timestamp(expires_at),
         is_pushed: false,
+        memo: None,
         address,
         source,
         kind,

@@ -1,12 +1,13 @@
 //! The broker as a process: its threads, its sockets and its signals.
 
 mod admission;
-mod epoll;
 mod listeners;
 mod machine;
 mod outbound;
 mod post;
+mod pump;
 mod readers;
+mod stage;
 mod station;
 mod supervisor;
 mod tls;
@@ -14,6 +15,7 @@ mod turns;
 mod upkeep;
 #[cfg(feature = "io-uring")]
 mod uring;
+mod writers;
 
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -30,6 +32,7 @@ pub use self::machine::wall_clock;
 pub use self::outbound::AddressPolicy;
 use self::post::PostOffice;
 use self::readers::Readers;
+pub use self::stage::Stage;
 use self::station::{Kit, Services};
 use self::supervisor::{CORE_THREAD, Report, spawn};
 use self::tls::Certificate;
@@ -56,7 +59,8 @@ pub fn serve(
     show_keys: impl FnOnce(Endpoint, &FirstKeys),
     announce: impl FnOnce(Started),
 ) -> anyhow::Result<()> {
-    let (cpus, (runtime, run_core)) = (machine::cpus(settings.cores)?, choose_driver(settings.runtime)?);
+    let cpus = machine::cpus(settings.cores)?;
+    let (runtime, run_core) = choose_driver(settings.runtime, cpus.len())?;
     let (client, certificate) = (outbound::Client::new(settings)?, Certificate::load(settings)?);
     let doors = Listeners::plan(settings, certificate.as_ref().map(Certificate::config).transpose()?)?;
     let ((reporter, reports), memory_bytes) = (mpsc::channel(), machine::fit_memory());
@@ -126,18 +130,20 @@ pub fn serve(
     supervisor::supervise(settings, &post, &reports, || announce(started))
 }
 
-fn choose_driver(wanted: Option<Runtime>) -> anyhow::Result<(Runtime, RunCore)> {
+fn choose_driver(wanted: Option<Runtime>, cores: usize) -> anyhow::Result<(Runtime, RunCore)> {
     #[cfg(feature = "io-uring")]
-    let uring = || uring::probe().map(|()| (Runtime::IoUring, uring::run as RunCore));
+    let uring = |cores| uring::probe(cores).map(|()| (Runtime::IoUring, uring::run as RunCore));
     #[cfg(not(feature = "io-uring"))]
-    let uring = || Err(anyhow::anyhow!("this broker was built without the feature `io-uring`"));
-    let epoll = (Runtime::Epoll, epoll::run as RunCore);
+    let uring = |_| Err(anyhow::anyhow!("this broker was built without the feature `io-uring`"));
+    let epoll = (Runtime::Epoll, writers::run as RunCore);
     match wanted {
         Some(Runtime::Epoll) => Ok(epoll),
         Some(Runtime::IoUring) => {
-            uring().context("`runtime=io_uring` cannot be had, and `auto` would use epoll")
+            uring(cores).context("`runtime=io_uring` cannot be had, and `auto` would use epoll")
         }
-        None => Ok(uring().inspect_err(|why| tracing::warn!("using epoll, because {why}")).unwrap_or(epoll)),
+        None => {
+            Ok(uring(cores).inspect_err(|why| tracing::warn!("using epoll, because {why}")).unwrap_or(epoll))
+        }
     }
 }
 

@@ -1,15 +1,16 @@
-//! What both drivers put between a [`Core`] and their sockets: TLS, the count of connections, and the
+//! What stands between a [`Core`] and its sockets: TLS, the count of connections, and the
 //! ways to the other threads.
 
 use std::io::{self, ErrorKind};
 use std::net::{Shutdown, SocketAddr};
-use std::os::fd::BorrowedFd;
+use std::os::fd::RawFd;
 use std::sync::mpsc::Sender;
 use std::time::Instant;
 
-use socket2::SockRef;
-use tillwire_protocols::model::Tick;
-use tillwire_storage::{Log, Write};
+use mio::net::TcpStream;
+use mio::{Interest, Poll, Token};
+use tillwire_protocols::model::{ShardIndex, Tick};
+use tillwire_storage::{Error, Log, Write};
 
 use super::admission::Admission;
 use super::listeners::{Door, Listener};
@@ -18,6 +19,8 @@ use super::readers::ReaderLine;
 use super::{Report, machine, tls};
 use crate::engine::{Core, Driver, Mail, Now, Outfit};
 use crate::shard::{Chore, CoreIndex, Errand, Job};
+
+const LARGE_WRITE_BYTES: usize = 32 * 1024;
 
 /// What one core's thread needs.
 pub struct Kit {
@@ -40,39 +43,49 @@ pub struct Services {
     pub reporter: Sender<Report>,
 }
 
-/// The calls in which the drivers differ. After `WouldBlock`, a driver reports the slot when the call is
-/// worth repeating.
-pub trait Kernel {
-    type Socket;
-
-    fn adopt(&mut self, slot: usize, socket: &mut Self::Socket) -> io::Result<()>;
-    fn read(slot: usize, socket: &mut Self::Socket, buffer: &mut [u8]) -> io::Result<usize>;
-    fn write(slot: usize, socket: &mut Self::Socket, bytes: &[u8]) -> io::Result<usize>;
-    fn descriptor(socket: &Self::Socket) -> BorrowedFd<'_>;
+/// The writing of the log, in which the drivers differ.
+pub trait Appenders {
+    /// Its end comes from [`Self::poll_synced`], or as mail.
     fn append(&mut self, write: Write);
+
+    /// What becomes readable when there is something to poll.
+    fn descriptor(&self) -> Option<RawFd> {
+        None
+    }
+
+    fn poll_synced(&mut self) -> Option<Result<ShardIndex, Error>> {
+        None
+    }
 }
 
-pub struct Station<K: Kernel> {
-    pub kernel: K,
-    links: Vec<Option<Link<K>>>,
+pub struct Station<A> {
+    pub poll: Poll,
+    pub appenders: A,
+    links: Vec<Option<Link>>,
     services: Services,
     started: Instant,
     /// Where ciphertext is read to.
     scratch: Vec<u8>,
 }
 
-struct Link<K: Kernel> {
-    socket: Plain<K>,
+struct Link {
+    socket: Plain,
     tls: Option<Box<tls::Session>>,
     /// The sending side is shut down once TLS has written its last.
     is_finishing: bool,
 }
 
-struct Plain<K: Kernel>(usize, Option<K::Socket>);
+struct Plain {
+    stream: TcpStream,
+    /// The last read was short, and no input has been reported since. That spares the read that would block.
+    is_drained: bool,
+    /// The end of the input was reported with its last bytes, and is not reported again.
+    is_ending: bool,
+}
 
-impl<K: Kernel> Station<K> {
-    pub fn new(kernel: K, services: Services) -> Self {
-        Self { kernel, links: Vec::new(), services, started: Instant::now(), scratch: Vec::new() }
+impl<A: Appenders> Station<A> {
+    pub fn new(poll: Poll, appenders: A, services: Services) -> Self {
+        Self { poll, appenders, links: Vec::new(), services, started: Instant::now(), scratch: Vec::new() }
     }
 
     pub fn now(&self) -> Now {
@@ -80,7 +93,7 @@ impl<K: Kernel> Station<K> {
     }
 
     /// Takes a socket that has been counted.
-    pub fn handle_accept(&mut self, core: &mut Core, mut socket: K::Socket, remote: SocketAddr, door: &Door) {
+    pub fn handle_accept(&mut self, core: &mut Core, mut stream: TcpStream, remote: SocketAddr, door: &Door) {
         let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
         let tls = door.tls.as_ref().map(tls::Session::new).transpose();
         let admitted = tls.ok().and_then(|tls| Some((core.handle_accept(remote, door.transport)?, tls)));
@@ -88,8 +101,13 @@ impl<K: Kernel> Station<K> {
         if slot >= self.links.len() {
             self.links.resize_with(slot + 1, || None);
         }
-        // Without its socket, the connection ends at its first read.
-        let socket = Plain(slot, self.kernel.adopt(slot, &mut socket).ok().map(|()| socket));
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        // One that cannot be watched ends at its first read.
+        let is_ending = self.poll.registry().register(&mut stream, Token(slot), interest).is_err();
+        if is_ending {
+            let _ = stream.shutdown(Shutdown::Both);
+        }
+        let socket = Plain { stream, is_drained: false, is_ending };
         self.links[slot] = Some(Link { socket, tls: tls.map(Box::new), is_finishing: false });
     }
 
@@ -100,12 +118,15 @@ impl<K: Kernel> Station<K> {
         core.handle_writable(slot);
     }
 
-    pub fn socket(&mut self, slot: usize) -> Option<&mut K::Socket> {
-        self.links.get_mut(slot)?.as_mut()?.socket.1.as_mut()
+    pub fn handle_readable(&mut self, core: &mut Core, slot: usize, is_ending: bool) {
+        if let Some(Some(Link { socket, .. })) = self.links.get_mut(slot) {
+            (socket.is_drained, socket.is_ending) = (false, socket.is_ending || is_ending);
+            core.handle_readable(slot);
+        }
     }
 }
 
-impl<K: Kernel> Link<K> {
+impl Link {
     fn at(links: &mut [Option<Self>], slot: usize) -> &mut Self {
         links[slot].as_mut().expect("a slot has its socket until it is closed")
     }
@@ -115,14 +136,13 @@ impl<K: Kernel> Link<K> {
         let flushed = self.tls.as_mut().map_or(Ok(()), |tls| tls.flush(&mut self.socket));
         if !flushed.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
             && std::mem::take(&mut self.is_finishing)
-            && let Some(socket) = &self.socket.1
         {
-            let _ = SockRef::from(&K::descriptor(socket)).shutdown(Shutdown::Write);
+            let _ = self.socket.stream.shutdown(Shutdown::Write);
         }
     }
 }
 
-impl<K: Kernel> Driver for Station<K> {
+impl<A: Appenders> Driver for Station<A> {
     fn read(&mut self, slot: usize, buffer: &mut [u8]) -> io::Result<usize> {
         match Link::at(&mut self.links, slot) {
             Link { socket, tls: Some(tls), .. } => tls.read(socket, &mut self.scratch, buffer),
@@ -155,7 +175,13 @@ impl<K: Kernel> Driver for Station<K> {
     }
 
     fn append(&mut self, write: Write) {
-        self.kernel.append(write);
+        let is_large = write.bytes.len() >= LARGE_WRITE_BYTES;
+        self.appenders.append(write);
+        // The thread that does the write may be waiting for this very CPU. A busy core would keep it from the
+        // disk until all input is used up, and then wait for the disk with nothing to do.
+        if is_large {
+            std::thread::yield_now();
+        }
     }
 
     fn read_log(&mut self, job: Job) {
@@ -175,15 +201,18 @@ impl<K: Kernel> Driver for Station<K> {
     }
 }
 
-impl<K: Kernel> io::Read for Plain<K> {
+impl io::Read for Plain {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        K::read(self.0, self.1.as_mut().ok_or(ErrorKind::NotConnected)?, buffer)
+        if self.is_drained && !self.is_ending {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        self.stream.read(buffer).inspect(|&count| self.is_drained = count < buffer.len())
     }
 }
 
-impl<K: Kernel> io::Write for Plain<K> {
+impl io::Write for Plain {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        K::write(self.0, self.1.as_mut().ok_or(ErrorKind::NotConnected)?, bytes)
+        self.stream.write(bytes)
     }
 
     /// TLS gives a record at a time, and a handshake's flight should be one packet.

@@ -100,7 +100,7 @@ pub fn watch_reload_signal(
     })
 }
 
-/// A core's panic is reported before it unwinds, since taking its executor apart may wait for the disk.
+/// A core's panic is reported before it unwinds, since dropping its state may take long.
 pub fn watch_panics(reporter: &Sender<Report>) {
     let (print, reporter) = (std::panic::take_hook(), reporter.clone());
     std::panic::set_hook(Box::new(move |panic| {

@@ -112,6 +112,9 @@ impl Shard {
         }
         let (attempts, dead) =
             (entry.attempts.saturating_add(1), self.state.messages.dead_reason(entry.position));
+        if let RecordRef::InBatch(_) = record {
+            self.journal.note_read();
+        }
         let is_pushed = self.subscribers[key].take.is_none();
         self.journal.emit(Effect::Deliver(
             connection,
@@ -185,8 +188,8 @@ impl Shard {
         let mut records = self.first_waiting(queue, FETCH_RECORDS, WINDOW_BYTES);
         // What is still in memory may not be on disk yet.
         let is_on_disk =
-            |it: &Wanted| self.journal.record(Position(it.id.position()), it.size as usize).is_none();
-        records.truncate(records.partition_point(is_on_disk));
+            |it: &&Wanted| self.journal.record(Position(it.id.position()), it.size as usize).is_none();
+        records.truncate(records.iter().take_while(is_on_disk).count());
         self.lanes.begin_fetch(queue, records.iter().map(|it| it.size as usize).sum());
         self.journal.emit_now(Effect::Read(Box::new(Job::Fetch { shard: self.index, queue, records })));
     }

@@ -19,8 +19,8 @@ use crate::state::{QueueNumber, Stamp, State};
 pub enum Effect {
     Done(ConnectionId, Ticket, Outcome),
     Deliver(ConnectionId, SubscriptionNumber, Delivery),
-    /// One message for several connections of one core.
-    FanOut(Vec<(ConnectionId, SubscriptionNumber)>, Delivery),
+    /// Messages for several connections of one core.
+    FanOut(Recipients, Vec<Delivery>),
     Available(ConnectionId, SubscriptionNumber, ShardIndex),
     Recalled(ConnectionId, SubscriptionNumber, MessageId),
     CallEnded(ConnectionId, SubscriptionNumber, Box<CallView>),
@@ -36,6 +36,8 @@ pub enum Effect {
     CallOut(Box<Errand>),
     Keep(Box<Chore>),
 }
+
+pub type Recipients = Arc<[(ConnectionId, SubscriptionNumber)]>;
 
 /// Who waits for an outcome.
 pub type Asker = (ConnectionId, Ticket);

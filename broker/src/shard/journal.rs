@@ -1,6 +1,7 @@
 //! A shard's open batch, and the effects that wait for their batch to be durable.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use rand::Rng;
@@ -8,14 +9,19 @@ use rand::rngs::StdRng;
 use tillwire_protocols::model::{CoreIndex, Timestamp};
 use tillwire_storage::{Head, Payload, Position, Write, Writer};
 
-use super::effect::{Effect, RecordRef};
+use super::effect::{Delivery, Effect, Recipients, RecordRef};
 use crate::events::Event;
 use crate::state::Stamp;
+
+/// A longer run of fan-outs would save no more socket calls.
+const MAX_RUN: usize = 64;
 
 pub(super) struct Journal {
     writer: Writer,
     salts: StdRng,
     open: Vec<Effect>,
+    /// Where in `open` the fan-outs are that can still grow.
+    fan_outs: Vec<usize>,
     /// The weight of the orders behind `open`, by their cores.
     owed: Vec<(CoreIndex, usize)>,
     sealed: VecDeque<(Position, Release)>,
@@ -33,7 +39,16 @@ pub struct Release {
 impl Journal {
     pub fn new(writer: Writer, salts: StdRng) -> Self {
         let (open, urgent, spare) = (Vec::new(), Vec::new(), Vec::new());
-        Self { writer, salts, open, owed: Vec::new(), sealed: VecDeque::new(), urgent, spare }
+        Self {
+            writer,
+            salts,
+            open,
+            fan_outs: Vec::new(),
+            owed: Vec::new(),
+            sealed: VecDeque::new(),
+            urgent,
+            spare,
+        }
     }
 
     /// What the open batch continues.
@@ -63,7 +78,32 @@ impl Journal {
 
     /// Holds an effect until all that has been logged so far is durable.
     pub fn emit(&mut self, effect: Effect) {
+        if !matches!(effect, Effect::Done(..)) {
+            self.fan_outs.clear();
+        }
         self.open.push(effect);
+    }
+
+    /// Adds to the last fan-out to these recipients, if nothing but outcomes has come since. Their core then
+    /// serves each of them once, for all of those messages.
+    pub fn emit_fan_out(&mut self, audience: &[Recipients], delivery: &Delivery) {
+        let is_same = |(&index, recipients)| matches!(&self.open[index], Effect::FanOut(known, run) if Arc::ptr_eq(known, recipients) && run.len() < MAX_RUN);
+        if self.fan_outs.len() != audience.len() || !self.fan_outs.iter().zip(audience).all(is_same) {
+            self.fan_outs.clear();
+            self.fan_outs.extend(self.open.len()..self.open.len() + audience.len());
+            self.open
+                .extend(audience.iter().map(|recipients| Effect::FanOut(recipients.clone(), Vec::new())));
+        }
+        for &index in &self.fan_outs {
+            if let Effect::FanOut(_, run) = &mut self.open[index] {
+                run.push(delivery.clone());
+            }
+        }
+    }
+
+    /// See [`Writer::note_read`].
+    pub fn note_read(&mut self) {
+        self.writer.note_read();
     }
 
     pub fn emit_now(&mut self, effect: Effect) {
@@ -91,6 +131,7 @@ impl Journal {
 
     /// Closes the open batch. It is called only between commands, so that each is atomic.
     pub fn seal(&mut self) {
+        self.fan_outs.clear();
         let batch = self.writer.seal().unwrap_or_default();
         self.open.extend(self.owed.drain(..).map(|(core, weight)| Effect::Credit(core, weight)));
         if !self.open.is_empty() {

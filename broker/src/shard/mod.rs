@@ -186,9 +186,9 @@ impl Shard {
     fn decide(&mut self, sender: &mut Sender<'_>, command: Command<'_>) -> Decision {
         let count = |count: usize| Ok(Some(Outcome::Count(count as u64)));
         match command {
-            Command::Publish(message) => {
-                self.admit(sender, &[message])?;
-                return Ok(Some(Outcome::Published(self.publish(sender, &message))));
+            Command::Publish(ref message) => {
+                self.admit(sender, std::slice::from_ref(message))?;
+                return Ok(Some(Outcome::Published(self.publish(sender, message))));
             }
             Command::PublishAll(messages) => {
                 self.admit(sender, &messages)?;

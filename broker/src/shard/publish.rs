@@ -143,6 +143,8 @@ impl Shard {
         let Some(queue) = queue else {
             if address.starts_with(NOTIFY_PREFIX) {
                 self.keep_for_replay(tenant, message, stamp);
+            } else {
+                self.journal.note_read();
             }
             self.fan_out((tenant, address), only_for(message), stamp);
             return stamp;

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use tillwire_protocols::model::{Address, Class, Refusal, TenantId};
 
+use super::effect::Recipients;
 use super::subscribe::Subscriber;
-use super::{CoreIndex, Delivery, Effect, Shard};
+use super::{CoreIndex, Delivery, Shard};
 use crate::events::FannedOut;
 use crate::state::Stamp;
 
@@ -18,7 +19,19 @@ const RECIPIENT_BYTES: usize = 32;
 
 /// By tenant: the audiences of plain topics, and those of patterns.
 #[derive(Default)]
-pub(super) struct Topics(HashMap<(TenantId, bool), HashMap<Arc<str>, Audience>>);
+pub(super) struct Topics {
+    audiences: HashMap<(TenantId, bool), HashMap<Arc<str>, Audience>>,
+    /// That of the last message for everyone, until a subscription changes.
+    latest: Option<Listing>,
+}
+
+/// Who gets a topic's message, as the log and the cores need it.
+struct Listing {
+    tenant: TenantId,
+    topic: Box<str>,
+    actors: Vec<[u8; 8]>,
+    by_core: Vec<Recipients>,
+}
 
 /// Subscriber keys, with those of one core together.
 type Audience = BTreeSet<(CoreIndex, usize)>;
@@ -26,7 +39,7 @@ type Audience = BTreeSet<(CoreIndex, usize)>;
 impl Topics {
     pub fn check_room(&self, tenant: TenantId, address: &str) -> Result<(), Refusal> {
         let is_full = self
-            .0
+            .audiences
             .get(&(tenant, true))
             .is_some_and(|patterns| patterns.len() >= MAX_PATTERNS && !patterns.contains_key(address));
         if is_full && is_pattern(address) { Err(Refusal::TooManyPatterns) } else { Ok(()) }
@@ -34,33 +47,39 @@ impl Topics {
 
     /// No more than this many get a message for `topic`.
     pub fn reach(&self, tenant: TenantId, topic: &str) -> usize {
-        let plain = self.0.get(&(tenant, false)).and_then(|topics| topics.get(topic));
-        let patterns = self.0.get(&(tenant, true)).into_iter().flat_map(|patterns| patterns.values());
+        let plain = self.audiences.get(&(tenant, false)).and_then(|topics| topics.get(topic));
+        let patterns = self.audiences.get(&(tenant, true)).into_iter().flat_map(|patterns| patterns.values());
         plain.into_iter().chain(patterns).map(Audience::len).sum()
     }
 
     pub fn add(&mut self, key: usize, subscriber: &Subscriber) {
-        let audience =
-            self.0.entry(group(subscriber)).or_default().entry(subscriber.address.clone()).or_default();
+        self.latest = None;
+        let audience = self
+            .audiences
+            .entry(group(subscriber))
+            .or_default()
+            .entry(subscriber.address.clone())
+            .or_default();
         audience.insert((subscriber.connection.core, key));
     }
 
     pub fn remove(&mut self, key: usize, subscriber: &Subscriber) {
-        let Some(topics) = self.0.get_mut(&group(subscriber)) else { return };
+        self.latest = None;
+        let Some(topics) = self.audiences.get_mut(&group(subscriber)) else { return };
         let Some(audience) = topics.get_mut(&subscriber.address) else { return };
         audience.remove(&(subscriber.connection.core, key));
         if audience.is_empty() {
             topics.remove(&subscriber.address);
         }
         if topics.is_empty() {
-            self.0.remove(&group(subscriber));
+            self.audiences.remove(&group(subscriber));
         }
     }
 
     fn audience(&self, tenant: TenantId, topic: &str) -> Vec<(CoreIndex, usize)> {
-        let plain = self.0.get(&(tenant, false)).and_then(|topics| topics.get(topic));
+        let plain = self.audiences.get(&(tenant, false)).and_then(|topics| topics.get(topic));
         let mut audience: Vec<_> = plain.into_iter().flatten().copied().collect();
-        if let (Some(patterns), Ok(topic)) = (self.0.get(&(tenant, true)), Address::parse(topic)) {
+        if let (Some(patterns), Ok(topic)) = (self.audiences.get(&(tenant, true)), Address::parse(topic)) {
             let covers = |text: &str| Address { text, class: Class::Pattern }.covers(topic);
             audience
                 .extend(patterns.iter().filter(|(pattern, _)| covers(pattern)).flat_map(|(_, keys)| keys));
@@ -78,24 +97,31 @@ impl Shard {
         only_for: Option<&str>,
         stamp: Stamp,
     ) {
+        let is_fit = |it: &mut Listing| only_for.is_none() && it.tenant == tenant && *it.topic == *topic;
+        let listing =
+            self.topics.latest.take_if(is_fit).unwrap_or_else(|| self.list((tenant, topic), only_for));
+        if !listing.actors.is_empty() {
+            self.surcharge += RECIPIENT_BYTES * listing.actors.len();
+            self.log(FannedOut { message: stamp.position.0, recipients: listing.actors.as_flattened() });
+            let record = self.journal.record(stamp.position, stamp.size).expect("it is in the open batch");
+            let delivery =
+                Delivery { id: self.id(stamp.position), attempts: 1, dead: None, is_pushed: false, record };
+            self.journal.emit_fan_out(&listing.by_core, &delivery);
+        }
+        if only_for.is_none() {
+            self.topics.latest = Some(listing);
+        }
+    }
+
+    fn list(&self, (tenant, topic): (TenantId, &str), only_for: Option<&str>) -> Listing {
         let mut audience = self.topics.audience(tenant, topic);
         audience.retain(|&(_, key)| only_for.is_none() || self.subscribers[key].user.as_deref() == only_for);
-        if audience.is_empty() {
-            return;
-        }
-        self.surcharge += RECIPIENT_BYTES * audience.len();
-        let actors: Vec<_> =
-            audience.iter().map(|&(_, key)| self.subscribers[key].actor.0.to_le_bytes()).collect();
-        self.log(FannedOut { message: stamp.position.0, recipients: actors.as_flattened() });
-        let record = self.journal.record(stamp.position, stamp.size).expect("it is in the open batch");
-        let delivery =
-            Delivery { id: self.id(stamp.position), attempts: 1, dead: None, is_pushed: false, record };
-        for of_core in audience.chunk_by(|left, right| left.0 == right.0) {
-            let recipients = of_core.iter().map(|&(_, key)| &self.subscribers[key]);
-            let recipients =
-                recipients.map(|subscriber| (subscriber.connection, subscriber.subscription)).collect();
-            self.journal.emit(Effect::FanOut(recipients, delivery.clone()));
-        }
+        let actors = audience.iter().map(|&(_, key)| self.subscribers[key].actor.0.to_le_bytes()).collect();
+        let recipient =
+            |&(_, key): &(_, usize)| (self.subscribers[key].connection, self.subscribers[key].subscription);
+        let cores = audience.chunk_by(|left, right| left.0 == right.0);
+        let by_core = cores.map(|of_core| of_core.iter().map(recipient).collect()).collect();
+        Listing { tenant, topic: topic.into(), actors, by_core }
     }
 }
 

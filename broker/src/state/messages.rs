@@ -12,6 +12,7 @@ use tillwire_storage::Position;
 use super::Stamp;
 use super::backlog::Entry;
 use super::idempotency::Key;
+use super::nearby::Nearby;
 use super::queues::{QueueNumber, Queues};
 use crate::events::{Cause, Event, NO_QUEUE};
 
@@ -19,7 +20,7 @@ use crate::events::{Cause, Event, NO_QUEUE};
 pub struct Messages {
     pub queues: Queues,
     #[serde(serialize_with = "sorted_map")]
-    pub held: HashMap<Position, Held>,
+    pub held: HashMap<Position, Held, Nearby>,
     /// Waiting messages that were out before, or that are dead. A late ack finds them here.
     #[serde(serialize_with = "sorted_map")]
     pub tried: HashMap<Position, QueueNumber>,

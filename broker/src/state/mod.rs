@@ -12,6 +12,7 @@ mod families;
 pub mod idempotency;
 mod ledgers;
 mod messages;
+mod nearby;
 mod queues;
 pub mod registry;
 

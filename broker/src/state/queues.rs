@@ -1,5 +1,6 @@
 //! A shard's queues, by number and by address.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
@@ -34,11 +35,17 @@ pub struct Queues {
     by_address: HashMap<TenantId, HashMap<Arc<str>, QueueNumber>>,
     /// The depths of each tenant's queues, added up.
     depths: HashMap<TenantId, usize>,
+    /// Messages come in runs for one queue, and each asks for it twice.
+    last_found: Cell<u32>,
 }
 
 impl Queues {
     pub fn find(&self, tenant: TenantId, address: &str) -> Option<QueueNumber> {
-        self.by_address.get(&tenant)?.get(address).copied()
+        let last = QueueNumber(self.last_found.get());
+        if self.get(last).is_some_and(|queue| queue.tenant == tenant && *queue.address == *address) {
+            return Some(last);
+        }
+        self.by_address.get(&tenant)?.get(address).copied().inspect(|found| self.last_found.set(found.0))
     }
 
     pub fn get(&self, number: QueueNumber) -> Option<&Queue> {

@@ -41,7 +41,7 @@ fn where_io_uring_is_denied_the_broker_starts_on_epoll_and_says_why() {
 #[test]
 fn with_too_little_locked_memory_the_broker_starts_on_epoll_and_says_why() {
     assert_serves_on_epoll(
-        &Broker::start_under("ulimit -l 64; exec 2>errors; exec", &["runtime=auto"]),
+        &Broker::start_under("ulimit -l 16; exec 2>errors; exec", &["runtime=auto"]),
         "ulimit -l",
     );
 }

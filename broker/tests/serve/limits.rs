@@ -70,7 +70,7 @@ fn json_has_its_depth_and_brackets_in_a_string_do_not_count() {
     }
     assert_names(send(&nested(10)).expect(400)["detail"].as_str().unwrap(), "max_json_depth");
     let mut device = broker.device(&tenant, "d");
-    device.send("data", "1", &nested(10));
+    device.send("data", "1", nested(10));
     assert_names(&device.expect("error").to_string(), "max_json_depth");
     broker.stomp(&tenant).publish("/queue/q", &nested(1000));
 }
@@ -102,7 +102,7 @@ fn the_time_to_log_in_starts_at_the_upgrade() {
     let (tenant, stream) = (broker.tenant("shop"), broker.tcp());
     std::thread::sleep(std::time::Duration::from_millis(2200));
     let (inner, _) = tungstenite::client(format!("ws://{}/webs", broker.address), stream).unwrap();
-    let mut stomp = Stomp { socket: crate::harness::Socket { inner, subprotocol: None } };
+    let mut stomp = Stomp { socket: Socket { inner, subprotocol: None } };
     stomp.login("shop", &tenant.service, "");
     stomp.expect("CONNECTED");
 }

@@ -24,6 +24,7 @@ impl TlsFront {
         let mut ca_file = NamedTempFile::new().unwrap();
         ca_file.write_all(identity.cert.pem().as_bytes()).unwrap();
         let key = PrivateKeyDer::Pkcs8(identity.signing_key.serialize_der().into());
+        #[expect(deprecated, reason = "loadgen itself uses this provider")]
         let config = ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
         let config = config.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
         let config = Arc::new(config.with_single_cert(vec![identity.cert.der().clone()], key).unwrap());

@@ -132,7 +132,7 @@ impl Gather {
 impl Waiter for Gather {
     fn handle_notice(&mut self, notice: Notice<'_>) {
         match notice {
-            Notice::Deliver(_, message) => self.collect(&message),
+            Notice::Deliver(_, message) => self.collect(message),
             Notice::Available(subscription, shard)
                 if subscription == self.subscription && !self.available.contains(&shard) =>
             {

@@ -1,6 +1,7 @@
 //! Addresses: what they hold, who may use them, and which shard has them.
 
 use super::id::{ShardIndex, TenantId};
+use crate::words;
 
 pub const DEAD_LETTERS: &str = "/queue/dead";
 pub const PRESENCE: &str = "/queue/presence";
@@ -55,7 +56,7 @@ impl<'a> Address<'a> {
         if text.len() > MAX_BYTES {
             return Err(AddressError::Length);
         }
-        if text.bytes().any(|byte| byte.is_ascii_control()) {
+        if words::position(text.as_bytes(), |word| word.below(b' ') | word.equal(0x7f)).is_some() {
             return Err(AddressError::Control);
         }
         let class = match text.split_at_checked("/queue/".len()) {
@@ -135,7 +136,8 @@ impl Client {
 }
 
 fn queue_class(name: &str) -> Option<Class> {
-    let (client, owner) = match name.split_once('/') {
+    let slash = words::position(name.as_bytes(), |word| word.equal(b'/'));
+    let (client, owner) = match slash.map(|slash| (&name[..slash], &name[slash + 1..])) {
         None if matches!(name, "dead" | "presence") => return Some(Class::Parted),
         Some(("inbox", "terminal" | "device" | "pos")) => return Some(Class::Parted),
         Some(("terminal", owner)) => (Client::Terminal, owner),

@@ -1,10 +1,9 @@
 //! Messages in the order in which they were handed out.
 
-use std::collections::VecDeque;
-
 use hashbrown::HashMap;
 
 use super::id::MessageId;
+use crate::burst::Burst;
 
 /// Fewer than this are searched one by one.
 const SHORT: usize = 32;
@@ -14,7 +13,7 @@ const SHORT: usize = 32;
 #[derive(Default)]
 pub struct Holding {
     /// The first is never a gap.
-    slots: VecDeque<Option<MessageId>>,
+    slots: Burst<Option<MessageId>>,
     /// The number of the first slot, counted since the index was built.
     first: usize,
     len: usize,

@@ -25,7 +25,7 @@ pub use id::{
     ActorId, ConnectionId, CoreIndex, Fingerprint, MessageId, ShardIndex, SubscriptionNumber, TenantId,
     Ticket,
 };
-pub use notice::{DeadReason, Message, Notice, Outcome, Receipt, Refusal};
+pub use notice::{DeadReason, Memo, Message, Notice, Outcome, Receipt, Refusal};
 pub use registry::{
     Device, DeviceStatus, Grant, Key, License, LicenseFault, Reader, ReaderProfile, Registry, Restaurant,
     Role, Tenant, Terminal, TerminalProfile, UserSettings,

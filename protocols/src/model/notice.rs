@@ -1,5 +1,7 @@
 //! What a shard tells a connection.
 
+use std::cell::OnceCell;
+
 use super::call::CallView;
 use super::id::{ActorId, ConnectionId, MessageId, ShardIndex, SubscriptionNumber, Ticket};
 use super::signal::Signal;
@@ -10,7 +12,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug)]
 pub enum Notice<'a> {
     Done(Ticket, Outcome),
-    Deliver(SubscriptionNumber, Message<'a>),
+    Deliver(SubscriptionNumber, &'a Message<'a>),
     /// A `Take` on this shard would now find something.
     Available(SubscriptionNumber, ShardIndex),
     /// A message that the subscription held was settled by someone else.
@@ -115,7 +117,20 @@ pub struct Message<'a> {
     pub weight: u32,
     /// Whether it takes up the connection's window, until `Command::Flushed`.
     pub is_pushed: bool,
+    /// What the recipients of a fan-out share.
+    pub memo: Option<&'a Memo>,
 }
+
+/// One message's bytes, in each form that a recipient has needed.
+#[derive(Debug, Default)]
+pub struct Memo {
+    /// By STOMP's version, and by whether an ack is due.
+    pub(crate) stomp: [[Encoding; 2]; 3],
+    pub(crate) notification: OnceCell<Vec<u8>>,
+}
+
+/// With whether it is text.
+type Encoding = OnceCell<(Vec<u8>, bool)>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum DeadReason {

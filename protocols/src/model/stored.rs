@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use hashbrown::{HashMap, HashSet};
 use serde::{Serialize, Serializer};
 
-pub fn sorted_map<K: Ord + Serialize, V: Serialize, S: Serializer>(
-    map: &HashMap<K, V>,
+pub fn sorted_map<K: Ord + Serialize, V: Serialize, H, S: Serializer>(
+    map: &HashMap<K, V, H>,
     out: S,
 ) -> Result<S::Ok, S::Error> {
     map.iter().collect::<BTreeMap<_, _>>().serialize(out)

@@ -40,7 +40,7 @@ pub fn list(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Problem
 impl Waiter for Listing {
     fn handle_notice(&mut self, notice: Notice<'_>) {
         match notice {
-            Notice::Deliver(_, message) => self.items.push(notification(&message)),
+            Notice::Deliver(_, message) => self.items.push(notification(message)),
             Notice::KeysFetched => (self.awaits_keys, self.has_fetched) = (false, true),
             _ => {}
         }

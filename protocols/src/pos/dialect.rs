@@ -1,7 +1,5 @@
 //! A till's WebSocket. Calls, their deadlines and their outcomes are the shard's.
 
-use std::collections::VecDeque;
-
 use serde_json::json;
 use serde_json::value::RawValue;
 
@@ -10,6 +8,7 @@ use super::login::{self, CONFLICT, UNAUTHORIZED};
 use super::messages::{
     self, Error, Incoming, Invocation, MAX_UUID_BYTES, Returned, TIME_LIMIT_EXPIRED, string,
 };
+use crate::burst::Burst;
 use crate::context::Context;
 use crate::dialect::{Dialect, TOO_LARGE};
 use crate::host::Limits;
@@ -38,7 +37,7 @@ pub(super) struct Pos {
 struct Till {
     restaurant: Restaurant,
     mailbox: Mailbox,
-    expected: VecDeque<Expected>,
+    expected: Burst<Expected>,
     /// When the till was last sent a message, and last asked for a sign of life, under which uuid.
     spoke_at: Tick,
     probed_at: Tick,
@@ -76,7 +75,7 @@ impl Dialect for Pos {
             cx,
             Some(Frame { name: "auth-response", label: "", payload: &messages::auth_response(None) }),
         );
-        let expected = VecDeque::from([Expected::Connect]);
+        let expected = Burst::of(Expected::Connect);
         self.till =
             Some(Till { restaurant, mailbox, expected, spoke_at: now, probed_at: now, probe: String::new() });
     }

@@ -1,7 +1,6 @@
 //! A device's WebSocket.
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use compact_str::CompactString;
@@ -12,6 +11,7 @@ use serde_json::value::RawValue;
 use super::admission::Standing;
 use super::envelope::{self, Complaint, Incoming};
 use super::upload::{self, MAX_ID_BYTES, Upload};
+use crate::burst::Burst;
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::host::Limits;
@@ -34,7 +34,7 @@ pub(super) struct Relay {
     mailbox: Mailbox,
     /// Kept to recognise it in what would be logged.
     secret: CompactString,
-    expected: VecDeque<Expected>,
+    expected: Burst<Expected>,
     is_connecting: bool,
     unsettled: Unsettled,
     next_ping: Tick,
@@ -58,7 +58,7 @@ impl Relay {
         Self {
             mailbox,
             secret,
-            expected: VecDeque::new(),
+            expected: Burst::default(),
             is_connecting: true,
             unsettled: Unsettled::default(),
 

@@ -7,15 +7,17 @@ use smallvec::SmallVec;
 
 use super::text::{has_valid_escapes, unescape};
 use super::{Fault, Version};
+use crate::words;
 
 const MAX_HEADERS: usize = 128;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Frame<'a> {
     pub command: &'a str,
     pub body: &'a [u8],
-    /// Still escaped.
-    headers: SmallVec<[(&'a str, &'a str); 8]>,
+    /// The first value of each header that has a [`slot`]. These and the others are still escaped.
+    steering: [Option<&'a str>; 5],
+    others: SmallVec<[(&'a str, &'a str); 4]>,
     has_escapes: bool,
 }
 
@@ -38,21 +40,19 @@ pub(super) enum Need {
     Bytes(usize),
 }
 
-#[expect(clippy::large_enum_variant, reason = "a box would cost an allocation per frame")]
-pub(super) enum Parsed<'a> {
-    Whole(Frame<'a>, usize),
+pub(super) enum Parsed {
+    /// With its size.
+    Whole(usize),
     Part(Need),
 }
 
 impl<'a> Frame<'a> {
-    /// Parses the frame that `input` starts with.
-    pub fn parse(input: &'a [u8], syntax: Syntax) -> Result<Parsed<'a>, Fault> {
-        let Some((mut frame, start)) = Self::parse_head(input, syntax)? else {
-            return Ok(Parsed::Part(Need::Line));
-        };
+    /// Fills an empty frame with the one that `input` starts with. It is too large to be moved about.
+    pub fn parse(&mut self, input: &'a [u8], syntax: Syntax) -> Result<Parsed, Fault> {
+        let Some(start) = self.parse_head(input, syntax)? else { return Ok(Parsed::Part(Need::Line)) };
         let rest = &input[start..];
         let counted =
-            frame.number("content-length")?.map(|length| usize::try_from(length).unwrap_or(usize::MAX));
+            self.number("content-length")?.map(|length| usize::try_from(length).unwrap_or(usize::MAX));
         let length = counted.or_else(|| memchr(0, rest)).unwrap_or(rest.len());
         if length > syntax.max_body_bytes {
             return Err(Fault(
@@ -66,87 +66,120 @@ impl<'a> Frame<'a> {
             None if syntax.ends_frame && length == rest.len() => start + length,
             None => return Ok(Parsed::Part(counted.map_or(Need::Nul, |_| Need::Bytes(start + length)))),
         };
-        frame.body = &rest[..length];
-        Ok(Parsed::Whole(frame, size))
+        self.body = &rest[..length];
+        Ok(Parsed::Whole(size))
     }
 
-    /// The first header of this name.
+    /// The first header of this name. The name is a constant, so inlining finds its slot.
+    #[inline(always)]
     pub fn get(&self, name: &str) -> Option<Cow<'a, str>> {
-        self.headers.iter().find(|(key, _)| *key == name).map(|(_, value)| self.plain(value))
+        let value = match slot(name) {
+            Some(slot) => self.steering[slot],
+            None => self.others.iter().find(|(key, _)| *key == name).map(|(_, value)| *value),
+        };
+        value.map(|value| self.plain(value))
     }
 
+    #[inline(always)]
     pub fn require(&self, name: &str) -> Result<Cow<'a, str>, Fault> {
         self.get(name).ok_or_else(|| Fault(format!("{} needs the header `{name}`", self.command).into()))
     }
 
+    #[inline(always)]
     pub fn number(&self, name: &str) -> Result<Option<u64>, Fault> {
-        let parse = |text: Cow<'_, str>| text.trim().parse().ok().filter(|_| !text.contains('+'));
         let wrong = || Fault(format!("the header `{name}` must be a whole number").into());
-        self.get(name).map(|text| parse(text).ok_or_else(wrong)).transpose()
+        self.get(name).map(|text| whole_number(&text).ok_or_else(wrong)).transpose()
     }
 
-    /// Every header but the repeats, in order.
-    pub fn headers(&self) -> impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)> {
+    /// Every header but the repeats and those that steer the frame, in order.
+    pub fn others(&self) -> impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)> {
         let is_first =
-            |index: usize, name: &str| self.headers[..index].iter().all(|(other, _)| *other != name);
-        let firsts = self.headers.iter().enumerate().filter(move |(index, (name, _))| is_first(*index, name));
+            |index: usize, name: &str| self.others[..index].iter().all(|(other, _)| *other != name);
+        let firsts = self.others.iter().enumerate().filter(move |(index, (name, _))| is_first(*index, name));
         firsts.map(|(_, (name, value))| (self.plain(name), self.plain(value)))
     }
 
+    #[inline(always)]
     fn plain(&self, text: &'a str) -> Cow<'a, str> {
         if self.has_escapes { unescape(text) } else { Cow::Borrowed(text) }
     }
 
+    /// Gives the head's size, once it is whole.
     fn parse_head(
+        &mut self,
         input: &'a [u8],
         Syntax { version, max_head_bytes, .. }: Syntax,
-    ) -> Result<Option<(Self, usize)>, Fault> {
+    ) -> Result<Option<usize>, Fault> {
         let window = &input[..input.len().min(max_head_bytes)];
         let mut lines = SmallVec::<[(usize, usize); 16]>::new();
-        let mut start = 0;
-        let is_complete = loop {
-            let Some(length) = memchr(b'\n', &window[start..]) else { break false };
-            let line = (start, start + length - usize::from(window[start..start + length].ends_with(b"\r")));
-            start += length + 1;
-            if line.0 == line.1 {
-                break true;
+        let (mut start, mut next, mut is_plain) = (0, 0, true);
+        loop {
+            let stop = words::position(&window[next..], |word| word.below(b'\n' + 1) | word.equal(b'\\'));
+            let Some(end) = stop.map(|offset| next + offset) else {
+                let is_too_long = input.len() >= max_head_bytes;
+                return if is_too_long {
+                    Err("the headers are too long (max_header_bytes)".into())
+                } else {
+                    Ok(None)
+                };
+            };
+            next = end + 1;
+            match window[end] {
+                0 => return Err("the frame ends before the blank line that follows its headers".into()),
+                b'\n' => {}
+                other => {
+                    is_plain &= other != b'\\';
+                    continue;
+                }
+            }
+            let end = end - usize::from(window[start..end].ends_with(b"\r"));
+            if start == end {
+                break;
             }
             if lines.len() > MAX_HEADERS {
                 return Err("a frame has at most 128 headers".into());
             }
-            lines.push(line);
-        };
-        let head = if is_complete { &window[..start] } else { window };
-        let is_plain = memchr::memchr2(0, b'\\', head).is_none();
-        if !is_plain && head.contains(&0) {
-            return Err("the frame ends before the blank line that follows its headers".into());
+            lines.push((start, end));
+            start = next;
         }
-        if !is_complete {
-            return if input.len() < max_head_bytes {
-                Ok(None)
-            } else {
-                Err("the headers are too long (max_header_bytes)".into())
-            };
-        }
-        let head = str::from_utf8(head).map_err(|_| "the headers are not UTF-8")?;
-        let has_escapes = !is_plain && version > Some(Version::V1_0);
-        if has_escapes && !has_valid_escapes(head) {
+        let head = simdutf8::basic::from_utf8(&window[..next]).map_err(|_| "the headers are not UTF-8")?;
+        self.has_escapes = !is_plain && version > Some(Version::V1_0);
+        if self.has_escapes && !has_valid_escapes(head) {
             return Err("a header has an undefined escape".into());
         }
-        let mut lines = lines.into_iter().map(|(start, end)| &head[start..end]);
-        let command = lines.next().unwrap_or_default();
-        let mut headers = SmallVec::new();
+        let mut lines = lines.iter().map(|&(start, end)| &head[start..end]);
+        self.command = lines.next().unwrap_or_default();
         for line in lines {
-            let colon = line.bytes().position(|byte| byte == b':').filter(|&colon| colon > 0);
+            let colon = words::position(line.as_bytes(), |word| word.equal(b':')).filter(|&colon| colon > 0);
             let colon = colon.ok_or("a header must have the form name:value")?;
-            let (name, value) = (&line[..colon], &line[colon + 1..]);
+            let (mut name, mut value) = (&line[..colon], &line[colon + 1..]);
             // The examples in the 1.0 specification pad their values, and so do its clients.
-            headers.push(if version == Some(Version::V1_0) {
-                (name.trim(), value.trim())
-            } else {
-                (name, value)
-            });
+            if version == Some(Version::V1_0) {
+                (name, value) = (name.trim(), value.trim());
+            }
+            match slot(name) {
+                Some(slot) => self.steering[slot] = self.steering[slot].or(Some(value)),
+                None => self.others.push((name, value)),
+            }
         }
-        Ok(Some((Self { command, body: &[], headers, has_escapes }, start)))
+        Ok(Some(next))
     }
+}
+
+/// The headers that steer a frame, and are never stored.
+#[inline(always)]
+fn slot(name: &str) -> Option<usize> {
+    match name {
+        "destination" => Some(0),
+        "receipt" => Some(1),
+        "content-length" => Some(2),
+        "transaction" => Some(3),
+        "message-id" => Some(4),
+        _ => None,
+    }
+}
+
+fn whole_number(text: &str) -> Option<u64> {
+    let unsigned = |text: &str| text.parse().ok().filter(|_| !text.starts_with('+'));
+    unsigned(text).or_else(|| unsigned(text.trim()))
 }

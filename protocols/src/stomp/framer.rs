@@ -74,7 +74,8 @@ impl Framer {
             let version = reader.version();
             let may_drop_nul = source.has_messages && version.is_none() && ends_with_blank_line(input);
             let ends_frame = self.drops_nul || may_drop_nul;
-            match Frame::parse(
+            let mut frame = Frame::default();
+            match frame.parse(
                 &input[used..],
                 Syntax {
                     version,
@@ -83,7 +84,7 @@ impl Framer {
                     ends_frame,
                 },
             )? {
-                Parsed::Whole(frame, size) => {
+                Parsed::Whole(size) => {
                     used += size;
                     self.drops_nul |= may_drop_nul && input[used - 1] != 0;
                     reader.read(&frame);
@@ -124,7 +125,11 @@ mod tests {
         }
 
         fn read(&mut self, frame: &Frame<'_>) {
-            let headers: Vec<_> = frame.headers().map(|(name, value)| format!("{name}={value}")).collect();
+            let headers: Vec<_> = frame
+                .others()
+                .chain(frame.get("content-length").map(|length| ("content-length".into(), length)))
+                .map(|(name, value)| format!("{name}={value}"))
+                .collect();
             self.0.push(format!(
                 "{} {} {}",
                 frame.command,

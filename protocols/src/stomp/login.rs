@@ -90,7 +90,7 @@ impl Party {
         upgrade_token: Option<&str>,
     ) -> Result<Self, &'static str> {
         let header = frame
-            .headers()
+            .others()
             .find(|(name, _)| name.eq_ignore_ascii_case("authorization"))
             .map(|(_, value)| value);
         let token = header

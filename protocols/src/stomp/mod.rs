@@ -40,6 +40,14 @@ pub fn stored_header(name: &str, value: &str) -> Vec<u8> {
     line
 }
 
+/// The size of the body of the STOMP 1.2 frame that `input` starts with, if that is whole and sound.
+pub fn body_bytes(input: &[u8]) -> Option<usize> {
+    let (mut frame, version) = (frame::Frame::default(), Some(Version::V1_2));
+    let syntax =
+        frame::Syntax { version, max_head_bytes: usize::MAX, max_body_bytes: usize::MAX, ends_frame: false };
+    matches!(frame.parse(input, syntax), Ok(frame::Parsed::Whole(_))).then_some(frame.body.len())
+}
+
 fn accept(request: &Request<'_>, subprotocols: &[&'static str], is_sockjs: bool) -> Step {
     Handshake::check(request, subprotocols).map_or_else(Step::Respond, |mut handshake| {
         handshake.is_sockjs = is_sockjs;

@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::Version;
 use super::login::Heartbeats;
-use super::text::{push_header, stored_headers};
+use super::text::{push_header, push_value, stored_headers};
 use crate::model::{ActorId, DEAD_LETTERS, Message, Receipt};
 use crate::websocket::Opcode;
 use crate::wire::Wire;
@@ -27,8 +27,7 @@ pub(super) fn connected(wire: &mut Wire, version: Version, session: Option<Actor
 
 pub(super) fn receipt(wire: &mut Wire, version: Version, id: &str, stored: Option<Receipt>) {
     let head = |out: &mut Vec<u8>| {
-        out.extend_from_slice(b"RECEIPT\n");
-        push_header(out, version, "receipt-id", id);
+        push_value(out, version, b"RECEIPT\nreceipt-id:", id);
         if let Some(Receipt { id, duplicate }) = stored {
             push_line(out, b"message-id:", &id.hex());
             if duplicate {
@@ -59,42 +58,55 @@ pub(super) fn error(version: Version, text: &str, header: Option<(&str, &str)>) 
 }
 
 pub(super) fn message(wire: &mut Wire, version: Version, via: Via<'_>, message: &Message<'_>) {
+    let opening = |out: &mut Vec<u8>| match via.id {
+        Some(id) => push_value(out, version, b"MESSAGE\nsubscription:", id),
+        None => out.extend_from_slice(b"MESSAGE\n"),
+    };
     // A browser refuses a text message that is not UTF-8, and SockJS has no other kind.
-    let is_text = simdutf8::basic::from_utf8(message.body).is_ok();
-    if wire.is_sockjs && !is_text {
+    let is_text = || simdutf8::basic::from_utf8(message.body).is_ok();
+    let opcode = |is_text| if is_text { Opcode::Text } else { Opcode::Binary };
+    if wire.is_sockjs && !is_text() {
         let (head, body) = (
             [b"content-transfer-encoding:base64\n", message.head].concat(),
             BASE64_STANDARD.encode(message.body),
         );
-        return self::message(
-            wire,
-            version,
-            via,
-            &Message { head: &head, body: body.as_bytes(), ..*message },
-        );
+        let encoded = Message { head: &head, body: body.as_bytes(), memo: None, ..*message };
+        return self::message(wire, version, via, &encoded);
+    }
+    if let Some(memo) = message.memo {
+        let (rest, is_text) = memo.stomp[version as usize][usize::from(via.needs_ack)].get_or_init(|| {
+            let mut rest = Vec::with_capacity(message.weight as usize);
+            push_headers(&mut rest, version, via.needs_ack, message);
+            rest.extend_from_slice(message.body);
+            rest.push(0);
+            (rest, is_text())
+        });
+        return wire.send_parts(opcode(*is_text), opening, [rest, &[]]);
     }
     let head = |out: &mut Vec<u8>| {
-        out.extend_from_slice(b"MESSAGE\n");
-        if let Some(id) = via.id {
-            push_header(out, version, "subscription", id);
-        }
-        push_header(out, version, "destination", message.dead.map_or(message.address, |_| DEAD_LETTERS));
-        let id = message.id.hex();
-        push_line(out, b"message-id:", &id);
-        if via.needs_ack {
-            push_line(out, b"ack:", &id);
-        }
-        push_line(out, b"content-length:", itoa::Buffer::new().format(message.body.len()).as_bytes());
-        push_header(out, version, "source", message.source);
-        push_particulars(out, version, message);
-        if version == Version::V1_2 || !message.head.contains(&b'\\') {
-            out.extend_from_slice(message.head);
-        } else {
-            stored_headers(message.head).for_each(|(name, value)| push_header(out, version, &name, &value));
-        }
-        out.push(b'\n');
+        opening(out);
+        push_headers(out, version, via.needs_ack, message);
     };
-    wire.send_parts(if is_text { Opcode::Text } else { Opcode::Binary }, head, [message.body, b"\0"]);
+    wire.send_parts(opcode(is_text()), head, [message.body, b"\0"]);
+}
+
+/// All that is between the subscription's id and the body.
+fn push_headers(out: &mut Vec<u8>, version: Version, needs_ack: bool, message: &Message<'_>) {
+    push_value(out, version, b"destination:", message.dead.map_or(message.address, |_| DEAD_LETTERS));
+    let id = message.id.hex();
+    push_line(out, b"message-id:", &id);
+    if needs_ack {
+        push_line(out, b"ack:", &id);
+    }
+    push_line(out, b"content-length:", itoa::Buffer::new().format(message.body.len()).as_bytes());
+    push_value(out, version, b"source:", message.source);
+    push_particulars(out, version, message);
+    if version == Version::V1_2 || !message.head.contains(&b'\\') {
+        out.extend_from_slice(message.head);
+    } else {
+        stored_headers(message.head).for_each(|(name, value)| push_header(out, version, &name, &value));
+    }
+    out.push(b'\n');
 }
 
 /// The headers that most messages lack.
@@ -117,6 +129,7 @@ fn push_particulars(out: &mut Vec<u8>, version: Version, message: &Message<'_>) 
     }
 }
 
+#[inline(always)]
 fn push_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     out.extend_from_slice(name);
     out.extend_from_slice(value);

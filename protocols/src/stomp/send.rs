@@ -35,7 +35,7 @@ impl<'a> Send<'a> {
         let ttl =
             rules::time_to_live(address, frame.body, frame.number("expiration")?.map(Duration::from_millis));
         head.clear();
-        for (name, value) in frame.headers().filter(|(name, value)| is_kept(cx, (name, value), secret)) {
+        for (name, value) in frame.others().filter(|(name, value)| is_kept(cx, (name, value), secret)) {
             push_header(head, Version::V1_2, &name, &value);
         }
         let (head, body) = (Cow::Borrowed(&head[..]), Cow::Borrowed(frame.body));
@@ -62,21 +62,9 @@ impl<'a> Send<'a> {
     }
 }
 
-/// Headers that steer the frame, that only the broker may set, or that hold a credential are dropped.
+/// Headers that only the broker may set, or that hold a credential are dropped.
 fn is_kept(cx: &Context<'_>, (name, value): (&str, &str), secret: &str) -> bool {
-    let is_ours = matches!(
-        name,
-        "destination"
-            | "receipt"
-            | "content-length"
-            | "transaction"
-            | "message-id"
-            | "subscription"
-            | "ack"
-            | "redelivered"
-            | "attempts"
-            | "source"
-    );
+    let is_ours = matches!(name, "subscription" | "ack" | "redelivered" | "attempts" | "source");
     let is_credential = || {
         ["login", "passcode", "authorization"].iter().any(|known| name.eq_ignore_ascii_case(known))
             || value == secret

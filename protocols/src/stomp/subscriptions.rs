@@ -96,6 +96,7 @@ impl Subscriptions {
         let available: VecDeque<_> = address.shards(cx.identity().tenant, cx.host.shard_count()).collect();
         let shards = available[0].0..available[0].0 + available.len() as u16;
         let is_pulled = address.class == Class::Parted && available.len() > 1;
+        self.0.reserve_exact(usize::from(self.0.is_empty()));
         self.0.push(Subscription {
             number: cx.session.next_subscription(),
             id: id.map(CompactString::from),
@@ -106,7 +107,6 @@ impl Subscriptions {
             is_topic: address.is_topic(),
             is_closing: false,
             unsettled: Unsettled::default(),
-
             parts: is_pulled
                 .then(|| Box::new(Parts { prefetch: prefetch as usize, available, is_taking: false })),
         });

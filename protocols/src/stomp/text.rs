@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::Version;
+use crate::words::{self, Word};
 
 pub(super) fn has_valid_escapes(text: &str) -> bool {
     let mut bytes = text.bytes();
@@ -41,6 +42,14 @@ pub(super) fn push_header(out: &mut Vec<u8>, version: Version, name: &str, value
     out.push(b'\n');
 }
 
+/// As [`push_header`], after a `label` that needs no escape and ends in its colon.
+#[inline(always)]
+pub(super) fn push_value(out: &mut Vec<u8>, version: Version, label: &[u8], value: &str) {
+    out.extend_from_slice(label);
+    push_escaped(out, version, value, false);
+    out.push(b'\n');
+}
+
 /// The user's headers of a stored message.
 pub fn stored_headers(head: &[u8]) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
     let lines = str::from_utf8(head).unwrap_or_default().split_terminator('\n');
@@ -48,20 +57,21 @@ pub fn stored_headers(head: &[u8]) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_
 }
 
 fn push_escaped(out: &mut Vec<u8>, version: Version, text: &str, is_name: bool) {
-    let is_special = |byte: u8| (byte <= b'\r') | (byte == b':') | (byte == b'\\');
-    if !text.bytes().fold(false, |any, byte| any | is_special(byte)) {
-        return out.extend_from_slice(text.as_bytes());
-    }
-    for byte in text.bytes() {
-        match byte {
+    let is_special = |word: Word| word.below(b'\r' + 1) | word.equal(b':') | word.equal(b'\\');
+    let mut rest = text.as_bytes();
+    while let Some(index) = words::position(rest, is_special) {
+        out.extend_from_slice(&rest[..index]);
+        match rest[index] {
             0 => out.extend_from_slice("\u{fffd}".as_bytes()),
             b'\n' => out.extend_from_slice(b"\\n"),
             b'\r' if version != Version::V1_1 => out.extend_from_slice(b"\\r"),
             b':' if version > Version::V1_0 || is_name => out.extend_from_slice(b"\\c"),
             b'\\' if version > Version::V1_0 => out.extend_from_slice(b"\\\\"),
-            _ => out.push(byte),
+            byte => out.push(byte),
         }
+        rest = &rest[index + 1..];
     }
+    out.extend_from_slice(rest);
 }
 
 #[cfg(test)]

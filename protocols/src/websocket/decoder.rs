@@ -40,15 +40,13 @@ pub struct Violation {
 
 impl Decoder {
     /// Decodes the first frame of `input` and gives its size, or `None` while it is incomplete.
+    #[inline]
     pub fn decode<'a>(
         &mut self,
         input: &'a mut [u8],
         bounds: Bounds,
     ) -> Result<Option<(Incoming<'a>, usize)>, Violation> {
-        let mut cursor = Cursor::new(&*input);
-        let parsed = FrameHeader::parse(&mut cursor).map_err(|_| broken("unknown opcode"))?;
-        let Some((header, length)) = parsed else { return Ok(None) };
-        let start = cursor.position() as usize;
+        let Some((header, length, start)) = header(input)? else { return Ok(None) };
         let mask = self.check(&header, length, bounds)?;
         let end = start + length as usize;
         let Some(payload) = input.get_mut(start..end) else { return Ok(None) };
@@ -119,6 +117,26 @@ impl Decoder {
             check_text(&bytes)?;
         }
         Ok(Incoming::Message(opcode, bytes))
+    }
+}
+
+/// With the payload's length and its start. A whole, masked text message is the usual, and needs no parser.
+#[inline(always)]
+fn header(input: &[u8]) -> Result<Option<(FrameHeader, u64, usize)>, Violation> {
+    let text =
+        |mask| FrameHeader { opcode: OpCode::Data(Data::Text), mask: Some(mask), ..FrameHeader::default() };
+    match *input {
+        [0x81, length @ 0x80..0xfe, a, b, c, d, ..] => {
+            Ok(Some((text([a, b, c, d]), u64::from(length & 0x7f), 6)))
+        }
+        [0x81, 0xfe, high, low, a, b, c, d, ..] => {
+            Ok(Some((text([a, b, c, d]), u16::from_be_bytes([high, low]).into(), 8)))
+        }
+        _ => {
+            let mut cursor = Cursor::new(input);
+            let parsed = FrameHeader::parse(&mut cursor).map_err(|_| broken("unknown opcode"))?;
+            Ok(parsed.map(|(header, length)| (header, length, cursor.position() as usize)))
+        }
     }
 }
 

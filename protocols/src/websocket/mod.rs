@@ -29,16 +29,14 @@ impl CloseCode {
 }
 
 /// The header of a final, unmasked frame, and how many of these bytes it has.
+#[inline(always)]
 pub fn header(opcode: Opcode, length: usize) -> ([u8; 10], usize) {
-    let mut header = [0x80 | opcode as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0];
-    let (marker, extra) = match length {
-        0..126 => (length as u8, 0),
-        126..65536 => (126, 2),
-        _ => (127, 8),
-    };
-    header[1] = marker;
-    header[2..2 + extra].copy_from_slice(&(length as u64).to_be_bytes()[8 - extra..]);
-    (header, 2 + extra)
+    let (first, [a, b, c, d, e, f, g, h]) = (0x80 | opcode as u8, (length as u64).to_be_bytes());
+    match length {
+        0..126 => ([first, h, 0, 0, 0, 0, 0, 0, 0, 0], 2),
+        126..65536 => ([first, 126, g, h, 0, 0, 0, 0, 0, 0], 4),
+        _ => ([first, 127, a, b, c, d, e, f, g, h], 10),
+    }
 }
 
 /// The payload of a close frame, with as much of the reason as fits.

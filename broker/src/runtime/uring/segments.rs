@@ -1,90 +1,75 @@
-//! The tasks that write a core's shards: direct and synchronous, so that a commit is one call.
+//! A core's segments, on its ring: direct and synchronous, so that a commit is one call.
 
-use std::cell::RefCell;
-use std::io;
+use std::cell::{Cell, RefCell};
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::mpsc::Sender;
 
-use glommio::GlommioError;
-use glommio::io::{Directory, DmaFile, OpenOptions};
-use hashbrown::HashMap;
-use tillwire_protocols::model::ShardIndex;
-use tillwire_storage::{Appender, Files, Log, ShardNumber, Write};
+use tillwire_storage::Files;
 
-use super::wakeups::{self, Wakeup};
-use crate::runtime::{Report, waiting_for_room};
+use super::ring::Ring;
+use crate::runtime::stage::Stage;
+use crate::runtime::waiting_for_room;
 
-pub struct Appenders(Rc<Shared>);
-
-struct Shared {
-    log: Log,
-    segment_bytes: u64,
-    reporter: Sender<Report>,
-    /// A shard has one write at a time, which borrows its appender from here.
-    idle: RefCell<HashMap<ShardNumber, Box<Appender<Direct>>>>,
+#[derive(Clone)]
+pub struct Segments {
+    pub ring: Rc<Ring>,
+    stages: Rc<Stages>,
 }
 
-struct Direct;
+/// A write takes the huge one if it is free.
+struct Stages {
+    huge: Cell<Option<Stage>>,
+    others: RefCell<Vec<Stage>>,
+}
 
-impl Appenders {
-    pub fn new(log: Log, segment_bytes: u64, reporter: Sender<Report>) -> Self {
-        Self(Rc::new(Shared { log, segment_bytes, reporter, idle: RefCell::default() }))
-    }
-
-    pub fn append(&self, write: Write) {
-        let shared = self.0.clone();
-        let idle = shared.idle.borrow_mut().remove(&write.shard);
-        let mut appender =
-            idle.unwrap_or_else(|| Box::new(Appender::new(Direct, &shared.log, shared.segment_bytes)));
-        let task = async move {
-            match appender.append(&write).await {
-                Ok(()) => wakeups::push(Wakeup::Synced(ShardIndex(write.shard.0))),
-                Err(error) => drop(shared.reporter.send(Report::Failed(error.into()))),
-            }
-            shared.idle.borrow_mut().insert(write.shard, appender);
-        };
-        glommio::spawn_local(task).detach();
+impl Segments {
+    pub fn new(ring: Ring) -> Self {
+        let stages = Stages { huge: Cell::new(Some(Stage::huge())), others: RefCell::default() };
+        Self { ring: Rc::new(ring), stages: Rc::new(stages) }
     }
 }
 
-impl Files for Direct {
-    type File = DmaFile;
+impl Files for Segments {
+    type File = OwnedFd;
 
-    async fn open(&self, path: &Path) -> io::Result<DmaFile> {
-        let mut options = OpenOptions::new();
-        options.write(true).create(true).mode(0o600).custom_flags(libc::O_DSYNC);
-        options.dma_open(path).await.map_err(plain)
+    async fn open(&self, path: &Path) -> io::Result<OwnedFd> {
+        let flags = libc::O_WRONLY | libc::O_CREAT | libc::O_DSYNC;
+        match self.ring.open(path, flags | libc::O_DIRECT).await {
+            // The file system has no direct writes.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => self.ring.open(path, flags).await,
+            file => file,
+        }
     }
 
     async fn sync_directory(&self, path: &Path) -> io::Result<()> {
-        // glommio opens a directory only by an absolute path.
-        let directory = Directory::open(std::path::absolute(path)?).await.map_err(plain)?;
-        directory.sync().await.map_err(plain)?;
-        directory.close().await.map_err(plain)
+        self.ring.sync(&self.ring.open(path, libc::O_RDONLY | libc::O_DIRECTORY).await?).await
     }
 
-    async fn allocate(&self, file: &DmaFile, size: u64) -> io::Result<()> {
-        file.pre_allocate(size, false).await.map_err(plain)
+    async fn allocate(&self, file: &OwnedFd, size: u64) -> io::Result<()> {
+        self.ring.allocate(file, size).await
     }
 
-    async fn write(&self, file: &DmaFile, bytes: &[u8], offset: u64) -> io::Result<usize> {
-        let mut buffer = file.alloc_dma_buffer(bytes.len());
-        buffer.as_bytes_mut().copy_from_slice(bytes);
-        file.write_at(buffer, offset).await.map_err(plain)
+    async fn write(&self, file: &OwnedFd, bytes: &[u8], offset: u64) -> io::Result<usize> {
+        let Stages { huge, others } = &*self.stages;
+        let stage = huge.take();
+        let is_huge = stage.is_some();
+        let stage = stage.or_else(|| others.borrow_mut().pop()).unwrap_or_default();
+        let (written, stage) = self.ring.write(file, (bytes, offset), stage).await;
+        if is_huge {
+            huge.set(stage)
+        } else {
+            others.borrow_mut().extend(stage)
+        }
+        written
     }
 
-    async fn close(&self, file: DmaFile, size: u64) -> io::Result<()> {
-        file.truncate(size).await.map_err(plain)?;
-        file.close().await.map_err(plain)
+    async fn close(&self, file: OwnedFd, size: u64) -> io::Result<()> {
+        self.ring.truncate(&file, size).await
     }
 
     async fn pause(&self, cause: &io::Error, count: u32) {
-        glommio::timer::sleep(waiting_for_room(cause, count)).await;
+        self.ring.sleep(waiting_for_room(cause, count)).await;
     }
-}
-
-/// glommio's own conversion drops the error's number.
-fn plain(error: GlommioError<()>) -> io::Error {
-    error.raw_os_error().map_or_else(|| error.into(), io::Error::from_raw_os_error)
 }

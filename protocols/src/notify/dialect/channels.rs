@@ -1,12 +1,12 @@
 //! A browser's subscriptions. Its frames are handled one at a time, each at the pace of its tenant.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use hashbrown::HashMap;
 use serde_json::json;
 
 use super::error;
+use crate::burst::Burst;
 use crate::context::Context;
 use crate::json;
 use crate::model::{Command, Frame, Message, MessageId, Outcome, SubscriptionNumber, Tick, WINDOW_BYTES};
@@ -25,7 +25,7 @@ pub(super) struct Channels {
     /// A channel is replayed once: a second time would repeat what came live in between. With each is
     /// whether its subscription has had all since `lastMessageId`.
     replayed: HashMap<String, bool>,
-    expected: VecDeque<Expected>,
+    expected: Burst<Expected>,
     job: Option<Box<Job>>,
     next_warning: Tick,
 }
@@ -56,7 +56,7 @@ enum Expected {
 
 impl Channels {
     pub fn new(last_message_id: Option<Option<MessageId>>) -> Self {
-        let (subscriptions, replayed, expected) = (HashMap::new(), HashMap::new(), VecDeque::new());
+        let (subscriptions, replayed, expected) = (HashMap::new(), HashMap::new(), Burst::default());
         Self { subscriptions, last_message_id, replayed, expected, job: None, next_warning: Tick::default() }
     }
 
@@ -123,7 +123,12 @@ impl Channels {
                 early.push((message.id, notification(message)));
             }
             _ if self.subscriptions.get(message.address) == Some(&to) => {
-                cx.wire.send(Opcode::Text, &notification(message));
+                match message.memo {
+                    Some(memo) => {
+                        cx.wire.send(Opcode::Text, memo.notification.get_or_init(|| notification(message)))
+                    }
+                    None => cx.wire.send(Opcode::Text, &notification(message)),
+                }
                 cx.mark(to, message, false);
             }
             _ => {}

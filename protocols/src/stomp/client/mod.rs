@@ -8,7 +8,6 @@ mod outcomes;
 mod work;
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
 
 use compact_str::CompactString;
 
@@ -18,6 +17,7 @@ use super::subscriptions::Subscriptions;
 use super::transactions::{Transaction, Transactions};
 use super::{Fault, Version, outgoing};
 use crate::backend::rules;
+use crate::burst::Burst;
 use crate::context::Context;
 use crate::model::{self, Command, Message, Role, ShardIndex, SubscriptionNumber, Tick};
 use crate::session::Ending;
@@ -35,7 +35,7 @@ pub(super) struct Client {
     pub unknown_since: Tick,
     pub upgrade_token: Option<CompactString>,
     pub transactions: Transactions,
-    expected: VecDeque<Expected>,
+    expected: Burst<Expected>,
     hold: Option<Box<Hold>>,
     /// An outcome was a refusal, so no later receipt may suggest that all went well.
     is_refused: bool,
@@ -81,9 +81,11 @@ impl Client {
 
     pub fn handle_frame(&mut self, cx: &mut Context<'_>, frame: &Frame<'_>) -> Result<(), Fault> {
         let Some(Login { version, party, .. }) = &self.login else { return self.connect(cx, frame) };
-        let id = |name| checked_id(frame.get(name), party);
-        let (receipt, transaction) = (id("receipt")?.map(CompactString::from), id("transaction")?);
-        id("id")?;
+        let (receipt, transaction) = (frame.get("receipt"), frame.get("transaction"));
+        for id in [&receipt, &transaction, &frame.get("id")].into_iter().flatten() {
+            check_id(id, party)?;
+        }
+        let receipt = receipt.as_deref().map(CompactString::new);
         match (frame.command, party) {
             ("SEND", Party::Service { .. } | Party::Terminal(_)) => {
                 self.send(cx, frame, transaction.as_deref(), receipt)
@@ -157,9 +159,7 @@ impl Client {
     }
 
     pub fn fail(&mut self, cx: &mut Context<'_>, Fault(reason): Fault, receipt: Option<&str>) {
-        let is_fit = |id: &&str| {
-            self.login.as_ref().is_none_or(|login| checked_id(Some(Cow::Borrowed(id)), &login.party).is_ok())
-        };
+        let is_fit = |id: &&str| self.login.as_ref().is_none_or(|login| check_id(id, &login.party).is_ok());
         let header = match receipt.filter(is_fit) {
             _ if reason == NO_COMMON_VERSION => Some(("version", VERSIONS)),
             receipt => receipt.map(|id| ("receipt-id", id)),
@@ -202,7 +202,10 @@ impl Client {
                 cx,
                 given.each_ref().map(|value| value.trim()),
             )?));
-            checked_id(frame.get("id"), party).and(checked_id(frame.get("receipt"), party))?;
+            [frame.get("id"), frame.get("receipt")]
+                .iter()
+                .flatten()
+                .try_for_each(|id| check_id(id, party))?;
         }
         let address = match party {
             Party::Terminal(link) if link.mailbox.text == destination => link.mailbox.address(),
@@ -247,14 +250,12 @@ impl Client {
     }
 }
 
-fn checked_id<'a>(id: Option<Cow<'a, str>>, party: &Party) -> Result<Option<Cow<'a, str>>, Fault> {
-    match id {
-        Some(id) if id.len() > MAX_ID_BYTES => {
-            Err("an id, a receipt or a transaction has at most 256 bytes".into())
-        }
-        Some(id) if crate::secrets::is_in(&id, party.secret()) => {
-            Err("an id is logged, and so must not hold the key".into())
-        }
-        id => Ok(id),
+fn check_id(id: &str, party: &Party) -> Result<(), Fault> {
+    if id.len() > MAX_ID_BYTES {
+        return Err("an id, a receipt or a transaction has at most 256 bytes".into());
     }
+    if crate::secrets::is_in(id, party.secret()) {
+        return Err("an id is logged, and so must not hold the key".into());
+    }
+    Ok(())
 }

@@ -78,5 +78,6 @@ fn notice<'a>(cx: &Context<'_>, id: MessageId, address: &'a str, body: &'a str) 
         dead: None,
         weight: 0,
         is_pushed: false,
+        memo: None,
     }
 }

@@ -1,4 +1,5 @@
-//! The threads that write a core's shards, with blocking calls.
+//! The epoll driver, for hosts without io_uring. epoll cannot wait for a disk, so threads write a core's
+//! shards, with blocking calls.
 
 use std::cell::RefCell;
 use std::fs::{File, OpenOptions};
@@ -11,19 +12,17 @@ use futures_lite::future::block_on;
 use hashbrown::HashMap;
 use rustix::fs::FallocateFlags;
 use tillwire_protocols::model::ShardIndex;
-use tillwire_storage::{Appender, Files, Log, Write};
+use tillwire_storage::{Appender, Files, Write};
 
-use crate::engine::{Mail, Outfit};
-use crate::runtime::station::Services;
-use crate::runtime::{spawn, waiting_for_room};
+use super::stage::Stage;
+use super::station::{Appenders, Kit};
+use super::{pump, spawn, waiting_for_room};
+use crate::engine::Mail;
 
 /// Further shards of a core share these.
 const MAX_THREADS: usize = 8;
-/// A direct write needs its memory aligned too, and no disk asks for more than a page.
-const ALIGNMENT_BYTES: usize = 4096;
-const MAX_WRITE_BYTES: usize = 2 * 1024 * 1024;
 
-pub struct Writers {
+struct Writers {
     threads: Vec<Sender<Write>>,
     core_count: u16,
 }
@@ -31,15 +30,17 @@ pub struct Writers {
 struct Blocking;
 
 thread_local! {
-    static STAGE: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    static STAGE: RefCell<Stage> = RefCell::new(Stage::huge());
+}
+
+pub fn run(kit: Kit) -> anyhow::Result<()> {
+    // These come first, so that they are not pinned too.
+    let writers = Writers::start(&kit)?;
+    pump::run(kit, writers)
 }
 
 impl Writers {
-    pub fn start(
-        outfit: &Outfit,
-        (log, segment_bytes): (&Log, u64),
-        services: &Services,
-    ) -> anyhow::Result<Self> {
+    fn start(&Kit { ref outfit, ref log, segment_bytes, ref services, .. }: &Kit) -> anyhow::Result<Self> {
         let start = |number| {
             let (sender, writes) = mpsc::channel::<Write>();
             let (core, log, post) = (outfit.index, log.clone(), services.post.clone());
@@ -57,9 +58,11 @@ impl Writers {
         let threads = (0..outfit.shards.len().min(MAX_THREADS)).map(start).collect::<Result<_, _>>()?;
         Ok(Self { threads, core_count: outfit.core_count })
     }
+}
 
+impl Appenders for Writers {
     /// A thread that has stopped has reported why, and the process is ending.
-    pub fn append(&self, write: Write) {
+    fn append(&mut self, write: Write) {
         let _ = self.threads[usize::from(write.shard.0 / self.core_count) % self.threads.len()].send(write);
     }
 }
@@ -93,13 +96,9 @@ impl Files for Blocking {
     }
 
     async fn write(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<usize> {
-        let bytes = &bytes[..bytes.len().min(MAX_WRITE_BYTES)];
         STAGE.with_borrow_mut(|stage| {
-            stage.resize(stage.len().max(bytes.len() + ALIGNMENT_BYTES), 0);
-            let start = stage.as_ptr().addr().wrapping_neg() % ALIGNMENT_BYTES;
-            let aligned = &mut stage[start..start + bytes.len()];
-            aligned.copy_from_slice(bytes);
-            file.write_all_at(aligned, offset).map(|()| bytes.len())
+            let copy = stage.hold(bytes);
+            file.write_all_at(copy, offset).map(|()| copy.len())
         })
     }
 
