@@ -6,12 +6,16 @@
 mod admin;
 pub mod audit;
 pub mod cli;
+mod client;
+mod console;
+mod demo;
 pub mod engine;
 pub mod events;
 pub mod history;
 pub mod keeper;
 mod keyring;
 mod notary;
+mod openapi;
 mod owed;
 mod routes;
 mod runtime;

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use tillwire_protocols::http::{Problem, Request, Response, Step};
 use tillwire_protocols::{Context, backend, cashless, echo, notify, pos, relay, sockjs, stomp, terminal};
 
-use crate::admin;
+use crate::{admin, console, openapi};
 
 pub fn route(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
     let segments = request.segments();
@@ -27,7 +27,15 @@ pub fn route(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
         ["ws"] => notify::upgrade(request),
         ["v1", rest @ ..] => notify::route(cx, request, rest),
         ["admin", "v1", rest @ ..] => admin::route(cx, request, rest),
-        ["healthz" | "readyz"] if request.verb() != "GET" => Response::method_not_allowed("GET").into(),
+        [] | ["healthz" | "readyz" | "metrics" | "openapi.json"] | ["console", ..]
+            if request.verb() != "GET" =>
+        {
+            Response::method_not_allowed("GET").into()
+        }
+        [] => Response::bytes(302, "text/plain", Vec::new()).with_header("Location", "/console").into(),
+        ["console", rest @ ..] => console::file(rest).into(),
+        ["metrics"] => admin::metrics(cx, request),
+        ["openapi.json"] => openapi::document().into(),
         ["healthz" | "readyz"] => Response::bytes(200, "text/plain", b"ok\n".to_vec()).into(),
         ["echo"] if cx.host.limits().echo => echo::upgrade(request),
         _ => Problem::no_route().into(),

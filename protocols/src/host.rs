@@ -100,6 +100,7 @@ pub struct Limits {
     pub jwks_fresh: Duration,
     pub jwks_min_interval: Duration,
     pub cors_origins: Vec<String>,
+    pub metrics_token: Option<String>,
     pub echo: bool,
 }
 

@@ -5,8 +5,10 @@ mod devices;
 mod erase;
 mod inspect;
 mod keys;
+mod metrics;
 mod page;
 mod restaurants;
+mod survey;
 mod tenants;
 mod terminals;
 
@@ -15,8 +17,9 @@ use tillwire_protocols::http::{Problem, Request, Response, Step};
 use tillwire_protocols::model::{
     Amendment, Client, Command, Fingerprint, Frame, Outcome, Refusal, ShardIndex, Tenant,
 };
-use tillwire_protocols::{Context, Identity, Mailbox, json};
+use tillwire_protocols::{Context, Identity, Mailbox, backend, json};
 
+pub use self::metrics::metrics;
 use crate::keyring::new_secret;
 
 const MAX_NAME_BYTES: usize = 64;
@@ -38,6 +41,11 @@ fn serve(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Result<S
         ("POST", ["erase"]) => erase::erase(cx, request),
         (_, ["erase"]) => Ok(Response::method_not_allowed("POST").into()),
         ("GET", ["connections"]) => inspect::connections(cx, request),
+        ("GET", ["tail"]) => survey::tail(cx, request),
+        ("GET", ["messages", _]) => backend::story(cx, request),
+        ("GET", ["tenants", _, "queues"]) => survey::queues(cx, request),
+        ("GET", ["tenants", _, "cashless", "tags"]) => survey::tags(cx, request),
+        ("GET", ["tenants", _, "cashless", "jobs"]) => survey::jobs(cx, request),
         ("GET", ["tenants"]) => tenants::list(cx, request),
         ("GET", ["tenants", _]) => tenants::get(cx, None),
         ("PUT", ["tenants", name]) => tenants::put(cx, request, name),
@@ -99,7 +107,9 @@ fn serve(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Result<S
             "DELETE /admin/v1/tenants/{tenant}/cashless/images/{id}",
             Amendment::SetImage { id: (*id).to_owned(), bytes: Vec::new() },
         ),
-        (_, ["tenants", _, "cashless", "images"]) => Ok(Response::method_not_allowed("GET").into()),
+        (_, ["tenants", _, "cashless", "images" | "tags" | "jobs"]) => {
+            Ok(Response::method_not_allowed("GET").into())
+        }
         (_, ["tenants", _, "cashless"] | ["tenants", _, "cashless", "images", _]) => {
             Ok(Response::method_not_allowed("GET, PUT, DELETE").into())
         }
@@ -108,13 +118,18 @@ fn serve(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Result<S
         (_, ["maintenance"]) => Ok(Response::method_not_allowed("GET, PUT").into()),
         (
             _,
-            ["state" | "connections" | "tenants"]
-            | ["tenants", _, "keys" | "devices" | "terminals" | "restaurants" | "readers"],
+            ["state" | "connections" | "tenants" | "tail"]
+            | ["messages", _]
+            | ["tenants", _, "queues" | "keys" | "devices" | "terminals" | "restaurants" | "readers"],
         ) => Ok(Response::method_not_allowed("GET").into()),
         (
             _,
             ["tenants", _] | ["tenants", _, "keys" | "devices" | "terminals" | "restaurants" | "readers", _],
         ) => Ok(Response::method_not_allowed("GET, PUT, DELETE").into()),
+        (_, ["tenants", _, rest @ ..]) => {
+            tenant(cx)?;
+            backend::route_for_admin(cx, request, rest).ok_or_else(Problem::no_route)
+        }
         _ => Err(Problem::no_route()),
     }
 }

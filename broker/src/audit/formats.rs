@@ -110,7 +110,7 @@ fn defused(text: &str) -> Cow<'_, str> {
 }
 
 /// Escapes what would move a terminal's cursor or reorder its line.
-pub(super) fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     let is_unsafe =
         |it: char| it.is_control() || matches!(it, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     let mut shown = String::with_capacity(text.len());

@@ -7,13 +7,15 @@ mod kinds;
 mod line;
 mod replay;
 mod state;
+mod tail;
 mod trace;
 mod verify;
 
 pub use anchor::Anchor;
 pub use backup::back_up;
-pub use formats::Format;
+pub use formats::{Format, printable};
 pub use replay::{Selection, replay};
 pub use state::{Until, state};
+pub use tail::{Tail, tail};
 pub use trace::trace;
 pub use verify::verify;

@@ -1,6 +1,6 @@
 //! `broker log …` and `broker backup`.
 
-use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -12,6 +12,12 @@ use tillwire_storage::{DirectoryLock, Form, Log, OsDisk};
 use super::time::time;
 use crate::audit::{self, Anchor, Format, Selection, Until};
 use crate::runtime::wall_clock;
+
+pub const EXAMPLES: &str = "Examples:
+  broker log replay --since 15m --address /queue/orders --format table
+  broker log trace 000000000000070d
+  broker log anchor >> /elsewhere/anchors.json
+  broker log verify --anchor /elsewhere/anchors.json";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -95,9 +101,8 @@ pub struct Backup {
     data: PathBuf,
 }
 
-pub fn run(command: Command) -> anyhow::Result<()> {
-    let out = &mut BufWriter::new(io::stdout().lock());
-    let print = || match command {
+pub fn run(command: Command, out: &mut impl Write) -> anyhow::Result<()> {
+    match command {
         Command::Replay { place, tenant, address, since, until, follow, format } => {
             let window = since.unwrap_or_default()..until.unwrap_or(Timestamp::NEVER);
             ensure!(window.start <= window.end, "--since is later than --until");
@@ -122,15 +127,6 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             Ok(writeln!(out, "{}", serde_json::to_string(&Anchor::take(&place.open()?)?)?)?)
         }
         Command::Verify { place, anchor } => verify(&place, anchor, out),
-    };
-    match print().and_then(|()| Ok(out.flush()?)) {
-        // The reader, such as `head`, has seen enough.
-        Err(error)
-            if error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == ErrorKind::BrokenPipe) =>
-        {
-            Ok(())
-        }
-        result => result,
     }
 }
 

@@ -1,7 +1,6 @@
 //! `broker serve`.
 
 use std::io::{self, Write};
-use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -11,6 +10,10 @@ use crate::keyring::{ADMIN_TOKEN_FILE, ADMIN_TOKEN_VARIABLE};
 use crate::runtime::{self, Endpoint, Started};
 use crate::settings::Settings;
 use crate::store::{FIRST_TENANT, FirstKeys};
+
+pub const EXAMPLES: &str = "Examples:
+  broker serve --data /var/lib/tillwire --listen 0.0.0.0:9880
+  broker serve --config /etc/tillwire.toml --set retention.max_age_seconds=604800";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -26,7 +29,7 @@ pub struct Arguments {
     /// Threads that serve [default: one per CPU]
     #[arg(long, value_name = "N")]
     cores: Option<String>,
-    /// A TOML file of settings; see docs/configuration.md
+    /// A TOML file of settings; `broker config defaults` prints one
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// One setting, over the file and the environment; may be repeated
@@ -41,12 +44,17 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     runtime::serve(
         &settings,
         |endpoint, keys| print(first_steps(&settings, endpoint, keys)),
-        |started| print(greeting(&settings, &started)),
+        |started| {
+            let Started { ref endpoints, runtime, cores, shards } = started;
+            let (address, runtime) = (endpoints[0].address, runtime.name());
+            tracing::info!(%address, runtime, cores, shards, version = env!("CARGO_PKG_VERSION"), "serving");
+            print(greeting(&settings, &started));
+        },
     )
 }
 
 impl Arguments {
-    fn settings(&self) -> anyhow::Result<Settings> {
+    pub fn settings(&self) -> anyhow::Result<Settings> {
         let mut settings = Settings::standard();
         if let Some(path) = &self.config {
             settings.read_file(path)?;
@@ -78,7 +86,7 @@ fn greeting(settings: &Settings, started: &Started) -> String {
     )
 }
 
-fn url(Endpoint { address, transport, has_tls }: Endpoint) -> String {
+pub fn url(Endpoint { address, transport, has_tls }: Endpoint) -> String {
     let scheme = match (transport, has_tls) {
         (Transport::Http, false) => "http",
         (Transport::Http, true) => "https",
@@ -88,15 +96,8 @@ fn url(Endpoint { address, transport, has_tls }: Endpoint) -> String {
     format!("{scheme}://{address}")
 }
 
-fn first_steps(
-    settings: &Settings,
-    mut endpoint: Endpoint,
-    FirstKeys { service, device }: &FirstKeys,
-) -> String {
-    if endpoint.address.ip().is_unspecified() {
-        endpoint.address.set_ip(Ipv4Addr::LOCALHOST.into());
-    }
-    let url = url(endpoint);
+fn first_steps(settings: &Settings, endpoint: Endpoint, FirstKeys { service, device }: &FirstKeys) -> String {
+    let url = url(endpoint.reachable());
     let token_file = settings.data.join("keys").join(ADMIN_TOKEN_FILE);
     let token_file =
         std::path::absolute(&token_file).unwrap_or(token_file).display().to_string().replace('\'', r"'\''");
@@ -122,7 +123,7 @@ Approve a device, push to it, and fetch the push as that device:
     curl $URL/api/v1/push -H "Authorization: Bearer $SERVICE_KEY" -d '{{"device_uuid": "till-1", "data": [{{"total": 15000.50}}]}}'
     curl $URL/api/v1/device/pull -H "Authorization: Bearer $DEVICE_KEY:till-1"
 
-A message comes again until it is acked: see docs/backend.md and docs/relay.md.
+A message comes again until it is acked. The console is at {url}/console, and takes the admin token.
 
 "#
     )

@@ -3,13 +3,16 @@
 use bytes::Bytes;
 use serde::Serialize;
 use tillwire_protocols::json;
-use tillwire_protocols::model::{CallView, ConnectionId, Outcome, Refusal, SubscriptionNumber};
-use tillwire_storage::{Error, Flaw, Position, Record};
+use tillwire_protocols::model::{
+    CallView, ConnectionId, MessageId, Outcome, Refusal, SubscriptionNumber, TenantId, Timestamp,
+};
+use tillwire_storage::{Error, Flaw, Position, Record, ShardNumber};
 
 use super::Mail;
+use crate::audit;
 use crate::history::notifications::{self, Page};
-use crate::history::{self, Archive, ReadError, copies};
-use crate::shard::{CoreIndex, Delivery, Effect, Job, RecordRef, Wanted, payload};
+use crate::history::{self, Archive, Latest, ReadError, copies};
+use crate::shard::{CoreIndex, Delivery, Effect, Job, QueueView, RecordRef, Wanted, payload};
 
 /// Records that are closer than this are read in one call, up to the second limit.
 const MAX_GAP_BYTES: u64 = 16 * 1024;
@@ -45,6 +48,22 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
             (*asker, found.collect::<Result<Vec<_>, _>>().map(|found| as_json(&found)))
         }
         Job::Summary { asker, shard, state } => (*asker, Ok(as_json(&state.summarize(*shard)))),
+        Job::Queues { asker, queues } => {
+            let complete = |(view, first): &(QueueView, Option<_>)| {
+                let first = first.map(|id| archive.message(id)).transpose()?.flatten();
+                Ok(QueueView {
+                    oldest_at: first.map(|(record, _)| Timestamp(record.at_micros).to_string()),
+                    ..view.clone()
+                })
+            };
+            (*asker, queues.iter().map(complete).collect::<Result<Vec<_>, _>>().map(|views| as_json(&views)))
+        }
+        Job::Tail { asker, shard, query, leads } => {
+            (*asker, audit::tail(archive, (ShardNumber(shard.0), query), leads).map(|tail| as_json(&tail)))
+        }
+        Job::Trace { asker, tenant, id, latest } if *tenant == TenantId::default() => {
+            (*asker, whole_story(archive, *id, latest).map(|story| (Vec::new(), story)))
+        }
         Job::Answer { asker, view, answer } => {
             let complete = |found: Vec<Bytes>| CallView { answer: payload(&found[0]), ..(**view).clone() };
             (
@@ -63,6 +82,23 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
     });
     effects.push(Effect::Done(connection, ticket, outcome));
     Ok((connection.core, Mail::Effects(effects)))
+}
+
+/// With the tenant, and the body unless that is erased.
+fn whole_story(archive: &mut Archive, id: MessageId, latest: &Latest) -> Result<Outcome, ReadError> {
+    #[derive(Serialize)]
+    struct Whole<'a, Story> {
+        #[serde(flatten)]
+        story: Story,
+        tenant: &'a str,
+        #[serde(flatten)]
+        body: Option<json::Body<'a>>,
+    }
+    let story = history::tell(archive, (None, id), latest.clone())?;
+    let Some((story, (record, event))) = story.zip(archive.message(id)?) else { return Ok(Outcome::Done) };
+    let body =
+        record.payload.filter(|_| !record.is_erased()).and_then(|it| it.get(event.head_bytes as usize..));
+    Ok(as_json(&Whole { story, tenant: event.tenant_name, body: body.map(json::Body::new) }).1)
 }
 
 fn as_json(value: &impl Serialize) -> (Vec<Effect>, Outcome) {

@@ -173,7 +173,8 @@ impl Core {
     }
 
     pub fn handle_synced(&mut self, shard: ShardIndex) {
-        self.hub.shard(shard).handle_synced();
+        let wall = self.hub.now.wall;
+        self.hub.shard(shard).handle_synced(wall);
     }
 
     pub fn handle_mail(&mut self, driver: &mut impl Driver, mail: Mail) {

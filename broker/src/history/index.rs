@@ -98,6 +98,11 @@ impl Index {
         self.stretches.first().map_or(Position(0), |first| first.start)
     }
 
+    /// Its start, and how many records are before it.
+    pub fn last_stretch(&self) -> (Position, u64) {
+        self.stretches.last().map(|last| (last.start, last.records)).unwrap_or_default()
+    }
+
     pub fn latest(&self) -> Timestamp {
         self.stretches.last().map(|last| last.latest).unwrap_or_default()
     }

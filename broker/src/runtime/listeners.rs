@@ -48,6 +48,16 @@ pub struct Endpoint {
     pub has_tls: bool,
 }
 
+impl Endpoint {
+    /// With an address that this machine can connect to.
+    pub fn reachable(mut self) -> Self {
+        if self.address.ip().is_unspecified() {
+            self.address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
+        }
+        self
+    }
+}
+
 impl Listeners {
     /// With a certificate, `listen` speaks TLS unless that has addresses of its own.
     pub fn plan(

@@ -29,7 +29,7 @@ use self::admission::Admission;
 pub use self::listeners::Endpoint;
 use self::listeners::Listeners;
 pub use self::machine::wall_clock;
-pub use self::outbound::AddressPolicy;
+pub use self::outbound::{AddressPolicy, client_tls};
 use self::post::PostOffice;
 use self::readers::Readers;
 pub use self::stage::Stage;
@@ -53,6 +53,13 @@ pub struct Started {
 
 type RunCore = fn(Kit) -> anyhow::Result<()>;
 
+/// Tries what the settings name outside the data directory, without listening. Gives the driver.
+pub fn check(settings: &Settings) -> anyhow::Result<Runtime> {
+    outbound::Client::new(settings)?;
+    Listeners::plan(settings, Certificate::load(settings)?.as_ref().map(Certificate::config).transpose()?)?;
+    Ok(choose_driver(settings.runtime, machine::cpus(settings.cores)?.len())?.0)
+}
+
 /// Serves until a signal or a fault. The first keys are shown before anything else can fail.
 pub fn serve(
     settings: &Settings,
@@ -65,9 +72,9 @@ pub fn serve(
     let doors = Listeners::plan(settings, certificate.as_ref().map(Certificate::config).transpose()?)?;
     let ((reporter, reports), memory_bytes) = (mpsc::channel(), machine::fit_memory());
     supervisor::watch_reload_signal(certificate, &reporter)?;
-    OsDisk
-        .create_directory(&settings.data)
-        .with_context(|| format!("cannot make {}", settings.data.display()))?;
+    OsDisk.create_directory(&settings.data).with_context(|| {
+        format!("cannot make {}; `--data` names another directory", settings.data.display())
+    })?;
     let _lock = DirectoryLock::acquire(&settings.data)?;
     let descriptors = machine::raise_descriptor_limit();
     let listeners = Listeners::bind(doors, cpus.len())?;

@@ -44,7 +44,10 @@ pub fn supervise(
             post.broadcast(|| Mail::DiskLow(is_low));
             match is_low {
                 true => {
-                    tracing::warn!("the disk has less than log.reserve_bytes free: new messages are refused")
+                    tracing::warn!(
+                        reserve_bytes = settings.reserve_bytes,
+                        "the disk has less than log.reserve_bytes free: new messages are refused"
+                    )
                 }
                 false => tracing::info!("the disk has room again"),
             }

@@ -126,5 +126,5 @@ impl Upkeep {
 }
 
 fn reported<T>(task: &str, result: Result<T, impl Into<anyhow::Error>>) -> Option<T> {
-    result.map_err(|error| tracing::error!("cannot {task}: {:#}", error.into())).ok()
+    result.map_err(|error| tracing::error!(task, "cannot {task}: {:#}", error.into())).ok()
 }

@@ -43,6 +43,8 @@ pub struct Settings {
     pub outbound_policy: AddressPolicy,
     pub outbound_timeout: Duration,
     pub outbound_ca_file: Option<PathBuf>,
+    pub has_json_diagnostics: bool,
+    pub diagnostics_level: Option<tracing::Level>,
     /// Only the environment gives it, since a command line is public.
     pub admin_token: Option<String>,
     pub limits: Limits,
@@ -86,7 +88,7 @@ impl Settings {
         (entry.set)(self, value).map_err(|expected| SettingError::Wrong {
             key: entry.key,
             expected,
-            value: value.to_owned(),
+            value: if entry.key.ends_with(".token") { "(withheld)" } else { value }.to_owned(),
         })
     }
 }

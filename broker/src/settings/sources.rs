@@ -10,6 +10,8 @@ use super::{ENTRIES, Entry, Settings};
 use crate::keyring::ADMIN_TOKEN_VARIABLE;
 
 const PREFIX: &str = "TILLWIRE_";
+/// These are for the commands that call a broker.
+const CLIENT_VARIABLES: [&str; 3] = ["TILLWIRE_URL", "TILLWIRE_KEY", "TILLWIRE_TENANT"];
 const MIN_ADMIN_TOKEN_CHARACTERS: usize = 16;
 
 impl Settings {
@@ -76,7 +78,7 @@ impl Settings {
             self.admin_token = (!token.is_empty()).then(|| token.to_owned());
         } else if let Some(entry) = ENTRIES.iter().find(|entry| entry.has_variable(name)) {
             self.set(entry.key, text()?)?;
-        } else if name.starts_with(PREFIX) {
+        } else if name.starts_with(PREFIX) && !CLIENT_VARIABLES.contains(&name) {
             // Kubernetes and Docker set variables such as TILLWIRE_PORT for a service of this name.
             let is_link = ["SERVICE_", "PORT"].iter().any(|word| name[PREFIX.len()..].starts_with(word));
             let known = ENTRIES.iter().map(Entry::variable).chain([ADMIN_TOKEN_VARIABLE.to_owned()]);

@@ -1,8 +1,10 @@
 //! Every setting, once. A test holds `docs/configuration.md` to this table.
 
+use tracing::Level;
+
 use super::values::{
-    addresses, block_size, destination, long_seconds, or_word, origins, path, seconds, seconds_or_zero,
-    switch, whole, whole_seconds,
+    addresses, block_size, destination, long_seconds, one_of, or_word, origins, path, seconds,
+    seconds_or_zero, switch, token, whole, whole_seconds,
 };
 
 use super::{Runtime, Settings};
@@ -185,10 +187,14 @@ pub const ENTRIES: &[Entry] = entries! {
     "outbound.timeout_seconds" = "5", outbound_timeout: seconds, "Time for one such request";
     "outbound.ca_file" = "builtin", outbound_ca_file: |text| or_word("builtin", text, path),
         "A PEM file of the certificate authorities that such a request trusts, instead of the built-in public ones";
+    "metrics.token" = "off", limits.metrics_token: |text| or_word("off", text, token),
+        "A token that opens `/metrics` and nothing else. Give it in the file or the environment, since command lines are public";
+    "diagnostics.format" = "text", has_json_diagnostics: |text| one_of(text, [("text", false), ("json", true)]), "The form of the lines on standard error: `text` or `json`";
+    "diagnostics.level" = "info", diagnostics_level: |text| one_of(text, [("error", Level::ERROR), ("warn", Level::WARN), ("info", Level::INFO)]).map(Some),
+        "The least that is worth a line there: `error`, `warn` or `info`";
     "debug.echo" = "false", limits.echo: switch, "Serves a WebSocket echo at `/echo`, without a key, for conformance suites";
 };
 
 fn runtime(text: &str) -> Result<Runtime, String> {
-    let known = [Runtime::IoUring, Runtime::Epoll].into_iter().find(|it| it.name() == text.trim());
-    known.ok_or_else(|| "`io_uring` or `epoll`".to_owned())
+    one_of(text, [Runtime::IoUring, Runtime::Epoll].map(|runtime| (runtime.name(), runtime)))
 }

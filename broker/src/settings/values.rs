@@ -67,6 +67,20 @@ pub fn switch(text: &str) -> Parsed<bool> {
     }
 }
 
+pub fn one_of<T, const N: usize>(text: &str, choices: [(&str, T); N]) -> Parsed<T> {
+    let words = choices.each_ref().map(|(word, _)| format!("`{word}`")).join(" or ");
+    choices.into_iter().find(|(word, _)| *word == text.trim()).map(|(_, choice)| choice).ok_or(words)
+}
+
+pub fn token(text: &str) -> Parsed<String> {
+    let is_fit = text.trim().len() >= 16 && text.trim().bytes().all(|byte| byte.is_ascii_graphic());
+    if is_fit {
+        Ok(text.trim().to_owned())
+    } else {
+        Err("16 or more ASCII characters without spaces".to_owned())
+    }
+}
+
 pub fn path(text: &str) -> Parsed<PathBuf> {
     if text.is_empty() || text.contains('\0') { Err("a path".to_owned()) } else { Ok(text.into()) }
 }

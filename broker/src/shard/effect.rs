@@ -8,11 +8,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use tillwire_protocols::model::{
     CallView, ConnectionId, CoreIndex, DeadReason, HistoryQuery, MessageId, Outcome, Peer, ShardIndex,
-    Signal, SubscriptionNumber, TenantId, Ticket,
+    Signal, SubscriptionNumber, TailQuery, TenantId, Ticket,
 };
 use tillwire_storage::{Head, Position};
 
-use crate::history::Latest;
+use super::QueueView;
+use crate::history::{Latest, Lead};
 use crate::state::{QueueNumber, Stamp, State};
 
 #[derive(Debug)]
@@ -147,6 +148,17 @@ pub enum Job {
         shard: ShardIndex,
         state: Box<State>,
     },
+    /// Completes each view with the time of that message.
+    Queues {
+        asker: Asker,
+        queues: Vec<(QueueView, Option<MessageId>)>,
+    },
+    Tail {
+        asker: Asker,
+        shard: ShardIndex,
+        query: TailQuery,
+        leads: (Option<Lead>, Lead),
+    },
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -164,7 +176,10 @@ impl Job {
             Self::Peek { tenant, asker, .. }
             | Self::History { tenant, asker, .. }
             | Self::Trace { tenant, asker, .. } => Some((tenant, asker)),
-            Self::Copies { asker, .. } | Self::Summary { asker, .. } => Some((TenantId::default(), asker)),
+            Self::Copies { asker, .. }
+            | Self::Summary { asker, .. }
+            | Self::Queues { asker, .. }
+            | Self::Tail { asker, .. } => Some((TenantId::default(), asker)),
             Self::Fetch { .. } | Self::Replay { .. } | Self::Answer { .. } => None,
         }
     }

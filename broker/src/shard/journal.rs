@@ -56,6 +56,10 @@ impl Journal {
         self.writer.head()
     }
 
+    pub fn durable(&self) -> Position {
+        self.writer.durable()
+    }
+
     pub fn segment(&self) -> Position {
         self.writer.segment()
     }

@@ -11,12 +11,14 @@ mod inspect;
 mod journal;
 mod lanes;
 mod ledger;
+mod meter;
 mod publish;
 mod recovery;
 mod seals;
 mod sessions;
 mod settle;
 mod subscribe;
+mod survey;
 mod throttle;
 mod topics;
 mod upkeep;
@@ -28,9 +30,12 @@ pub use effect::{Amended, Asker, CallbackId, Chore, Delivery, Effect, Errand, Jo
 use hashbrown::HashSet;
 pub use inspect::SessionView;
 pub use journal::Release;
+pub use meter::{COMMIT_BOUNDS_MICROS, Reading};
 pub use publish::Owed;
 pub use recovery::Recovery;
+pub use survey::QueueView;
 use tillwire_protocols::cashless::ledger::Rules;
+use tillwire_protocols::http::Problem;
 use tillwire_protocols::model::{
     Actor, ActorId, Command, Frame, MessageId, Order, Outcome, Refusal, ShardIndex, TenantId, Ticket,
     Timestamp,
@@ -41,6 +46,7 @@ use tillwire_storage::{Position, Write};
 use self::calls::Watchers;
 use self::journal::Journal;
 use self::lanes::Lanes;
+use self::meter::Meter;
 use self::seals::Seals;
 use self::sessions::Visitors;
 use self::subscribe::{Subscriber, Window};
@@ -70,6 +76,7 @@ pub struct Shard {
     topics: Topics,
     visitors: Visitors,
     throttle: Throttle,
+    meter: Meter,
     /// Removed tenants, whose last orders may still be on their way.
     dropped: HashSet<TenantId>,
     is_disk_low: bool,
@@ -156,8 +163,9 @@ impl Shard {
     }
 
     /// The batch from [`Self::poll_write`] is durable.
-    pub fn handle_synced(&mut self) {
+    pub fn handle_synced(&mut self, now: Timestamp) {
         self.journal.handle_synced();
+        self.meter.count_commits(self.journal.durable(), now);
     }
 
     pub fn poll_release(&mut self) -> Option<Release> {
@@ -225,6 +233,7 @@ impl Shard {
                 return Ok(self.peek(sender, subscription, address, (max, max_bytes)));
             }
             Command::Trace { id } => return Ok(self.trace(sender, id)),
+            Command::Survey(survey) => return Ok(self.survey(sender, *survey)),
             Command::Inspect => return Ok(self.summary(sender)),
             Command::FindCopies { ids } => return Ok(self.find_copies(sender, &ids)),
             Command::Erase { erasures, by, reason } => {
@@ -259,6 +268,7 @@ impl Shard {
                 outcome
             }
             (Err(refusal), _) => {
+                self.meter.counts.refused += u64::from(Problem::from(refusal).status >= 413);
                 // What a client can repeat without end gets no record per attempt.
                 let is_routine = self.is_disk_low || refusal == Refusal::RateExceeded;
                 if !is_routine
@@ -291,6 +301,7 @@ impl Shard {
 
     fn append(&mut self, event: &Event<'_>, payload: Option<[&[u8]; 2]>) -> Stamp {
         self.state.trail.history.batch = self.journal.head().position;
+        self.meter.count(&self.state, (self.state.trail.history.batch, self.now), event);
         let stamp = self.journal.append(self.now, event, payload);
         // The panic comes before the batch is written, so the log stays one that replays.
         self.state.apply(stamp, event).unwrap_or_else(|error| panic!("{error}: {event:?}"));

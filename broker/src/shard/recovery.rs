@@ -61,6 +61,7 @@ impl Recovery {
             topics: Default::default(),
             visitors: Default::default(),
             throttle: Default::default(),
+            meter: Default::default(),
             dropped: Default::default(),
             is_disk_low: false,
             next_sweep: Timestamp::NEVER,
@@ -111,7 +112,7 @@ impl Shard {
     pub fn write_through(&mut self, log: &Log) -> Result<(), tillwire_storage::Error> {
         while let Some(write) = self.poll_write() {
             write.perform(log)?;
-            self.handle_synced();
+            self.handle_synced(self.now);
         }
         while self.poll_release().is_some() {}
         Ok(())

@@ -90,6 +90,7 @@ impl Shard {
     }
 
     pub(super) fn reject(&mut self, sender: &Sender<'_>, reason: &str) {
+        self.meter.counts.failed_logins += 1;
         if let Actor::Caller(caller) = sender.actor
             && let Some(skipped) = self.throttle.admit_rejection(self.now, self.policy.rejections_per_second)
         {

@@ -80,6 +80,10 @@ impl Queues {
         self.depths.get(&tenant).copied().unwrap_or(0)
     }
 
+    pub fn total_depth(&self) -> usize {
+        self.depths.values().sum()
+    }
+
     /// Follows a message that joins or leaves a tenant's queues. A move among them changes nothing.
     pub(super) fn count_messages(&mut self, queue: QueueNumber, change: isize) -> Option<()> {
         let depth = self.depths.entry(self.get(queue)?.tenant).or_default();

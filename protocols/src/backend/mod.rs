@@ -15,19 +15,36 @@ pub(crate) type Handler<T = Step> = fn(&mut Context<'_>, &Request<'_>) -> Result
 
 /// Serves `/api/v1/` followed by `path`, if that is one of this API's.
 pub fn route(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Option<Step> {
-    let (call, handler): (_, Handler) = match path {
-        ["messages"] => ("POST /api/v1/messages", publish::messages),
-        ["messages", _] => ("GET /api/v1/messages/{id}", story),
-        ["receive"] => ("POST /api/v1/receive", consume::receive),
-        ["peek"] => ("GET /api/v1/peek", consume::peek),
-        ["ack"] => ("POST /api/v1/ack", |cx, request| consume::judge(cx, request, Verdict::Ack)),
-        ["nack"] => ("POST /api/v1/nack", |cx, request| consume::judge(cx, request, Verdict::Nack)),
-        ["requeue"] => ("POST /api/v1/requeue", |cx, request| consume::judge(cx, request, Verdict::Requeue)),
-        ["purge"] => ("POST /api/v1/purge", consume::purge),
-        _ => return None,
-    };
+    let ([call, _], handler) = find(path)?;
     cx.serve("rest", call);
     Some(serve(cx, request, (authenticate, handler), Response::problem))
+}
+
+/// The same calls for an operator, who is already identified as acting for the tenant.
+pub fn route_for_admin(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Option<Step> {
+    let ([_, call], handler) = find(path)?;
+    cx.serve("admin", call);
+    Some(serve(cx, request, (|_, _| Ok(()), handler), Response::problem))
+}
+
+/// With the route's name in this API, and in the admin API.
+fn find(path: &[&str]) -> Option<([&'static str; 2], Handler)> {
+    macro_rules! call {
+        ($method:literal $rest:literal) => {
+            [concat!($method, " /api/v1/", $rest), concat!($method, " /admin/v1/tenants/{tenant}/", $rest)]
+        };
+    }
+    Some(match path {
+        ["messages"] => (call!("POST" "messages"), publish::messages),
+        ["messages", _] => (call!("GET" "messages/{id}"), story),
+        ["receive"] => (call!("POST" "receive"), consume::receive),
+        ["peek"] => (call!("GET" "peek"), consume::peek),
+        ["ack"] => (call!("POST" "ack"), |cx, request| consume::judge(cx, request, Verdict::Ack)),
+        ["nack"] => (call!("POST" "nack"), |cx, request| consume::judge(cx, request, Verdict::Nack)),
+        ["requeue"] => (call!("POST" "requeue"), |cx, request| consume::judge(cx, request, Verdict::Requeue)),
+        ["purge"] => (call!("POST" "purge"), consume::purge),
+        _ => return None,
+    })
 }
 
 /// Checks the method and the caller, and runs the handler. `fail` gives errors their form.
@@ -63,8 +80,9 @@ pub(crate) fn authenticate(cx: &mut Context<'_>, request: &Request<'_>) -> Resul
     Ok(())
 }
 
-/// Another tenant's id gets the same answer as one that never existed.
-fn story(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Problem> {
+/// Another tenant's id gets the same answer as one that never existed. An operator who acts for no
+/// tenant gets any tenant's message, with its body.
+pub fn story(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Problem> {
     let unknown = || Problem::new(404, "no message has this id");
     let id = request.segments().last().map(Cow::as_ref).and_then(MessageId::parse).ok_or_else(unknown)?;
     cx.ask(cx.shard_with(id), Command::Trace { id }, None);

@@ -12,7 +12,7 @@ use super::{accredit, purchase};
 use crate::context::Context;
 use crate::http::{Request, Response, Step};
 use crate::json::{self, JsonError, Members};
-use crate::model::{Address, Class, Command, Outcome, Reader};
+use crate::model::{Command, Outcome, Reader};
 
 const MAX_BODY_BYTES: usize = 256 * 1024;
 
@@ -188,11 +188,7 @@ fn ask(cx: &mut Context<'_>, caller: &Caller, action: Action, request: &[u8]) {
         .unwrap_or_default();
     let operation =
         Box::new(Operation { reader: caller.device_id.clone(), epoch: caller.reader.epoch, fields, action });
-    cx.ask(
-        cx.shard_of(Address { text: "/cashless", class: Class::Queue }),
-        Command::Ledger { operation, request },
-        None,
-    );
+    cx.ask(super::home(cx), Command::Ledger { operation, request }, None);
 }
 
 fn reply(mut outcomes: Vec<Outcome>) -> Reply {

@@ -17,6 +17,7 @@ use self::error::Error;
 use self::ledger::JobKind;
 use crate::context::Context;
 use crate::http::{Request, Response, Step};
+use crate::model::{Address, Class, ShardIndex};
 use crate::session::Identity;
 
 type Handler = fn(&mut Context<'_>, &Request<'_>, &Caller) -> Result<Step, Error>;
@@ -46,6 +47,11 @@ pub fn route(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Opti
         Some((_, handler)) => handler(cx, request, &caller),
     };
     Some(result.unwrap_or_else(|error| Step::logged(cx, error)))
+}
+
+/// The shard that has the tenant's ledger.
+pub fn home(cx: &Context<'_>) -> ShardIndex {
+    cx.shard_of(Address { text: "/cashless", class: Class::Queue })
 }
 
 fn find(path: &[&str], method: &str) -> Option<(&'static str, Handler)> {

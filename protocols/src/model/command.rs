@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::call::{Answer, Terms};
 use super::id::{ActorId, Fingerprint, MessageId, SubscriptionNumber, TenantId, Ticket};
 use super::registry::{DeviceStatus, License, ReaderProfile, Restaurant, Role, TerminalProfile};
+use super::survey::Survey;
 use super::time::Timestamp;
 use crate::cashless::ledger::Operation;
 
@@ -189,6 +190,7 @@ pub enum Command<'a> {
         after: ActorId,
         max: u32,
     },
+    Survey(Box<Survey>),
     Amend(Box<Amendment>),
 }
 

@@ -9,6 +9,7 @@ mod notice;
 mod registry;
 mod signal;
 pub mod stored;
+mod survey;
 mod time;
 
 pub use address::{
@@ -31,4 +32,5 @@ pub use registry::{
     Role, Tenant, Terminal, TerminalProfile, UserSettings,
 };
 pub use signal::{Messages, Peer, Signal};
+pub use survey::{Survey, TailQuery};
 pub use time::{Tick, Timestamp};

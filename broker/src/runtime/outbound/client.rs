@@ -1,6 +1,7 @@
 //! One outbound request. It follows no redirect, uses no proxy, and is never repeated.
 
 use std::io;
+use std::path::Path;
 
 use anyhow::{Context, ensure};
 use ureq::config::Config;
@@ -22,16 +23,18 @@ pub struct Client(Agent);
 #[derive(Debug)]
 struct Guard(AddressPolicy);
 
+/// Trusts the authorities in a PEM file, or else the public ones.
+pub fn client_tls(ca_file: Option<&Path>) -> anyhow::Result<TlsConfig> {
+    let read = |path: &Path| read_roots(path).with_context(|| path.display().to_string());
+    let roots = ca_file.map_or(Ok(RootCerts::WebPki), read)?;
+    Ok(TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(tls::provider()).build())
+}
+
 impl Client {
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
-        let roots = match &settings.outbound_ca_file {
-            None => RootCerts::WebPki,
-            Some(path) => read_roots(path)
-                .with_context(|| format!("cannot use outbound.ca_file, {}", path.display()))?,
-        };
-        let tls = TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(tls::provider());
+        let tls = client_tls(settings.outbound_ca_file.as_deref()).context("cannot use outbound.ca_file")?;
         let config = Config::builder()
-            .tls_config(tls.build())
+            .tls_config(tls)
             .proxy(None)
             .max_redirects(0)
             .max_idle_connections(0)
@@ -79,7 +82,7 @@ impl Resolver for Guard {
     }
 }
 
-fn read_roots(path: &std::path::Path) -> anyhow::Result<RootCerts> {
+fn read_roots(path: &Path) -> anyhow::Result<RootCerts> {
     let pem = std::fs::read(path)?;
     let items = parse_pem(&pem).collect::<Result<Vec<_>, _>>()?;
     let roots: Vec<_> = items

@@ -15,7 +15,7 @@ use hashbrown::HashMap;
 pub use policy::AddressPolicy;
 use tillwire_protocols::notify::KeySet;
 
-pub use self::client::Client;
+pub use self::client::{Client, client_tls};
 use super::admission::Admission;
 use super::post::PostOffice;
 use super::{Report, spawn};

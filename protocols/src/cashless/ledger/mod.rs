@@ -2,6 +2,7 @@
 //! gives changes, the shard logs them, and [`Ledger::apply`] alone alters anything.
 
 mod decide;
+mod lists;
 mod tag;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
