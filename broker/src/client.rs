@@ -70,6 +70,9 @@ impl Client {
         if response.status().is_success() {
             return Ok(bytes);
         }
+        if response.status() == 401 {
+            bail!("the broker at {} does not take this token or key", self.url);
+        }
         let problem: Value = serde_json::from_slice(&bytes).unwrap_or_default();
         let detail = problem["detail"].as_str().map_or_else(|| String::from_utf8_lossy(&bytes), Into::into);
         let detail = crate::audit::printable(&format!("{detail:.600}"));

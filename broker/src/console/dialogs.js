@@ -37,6 +37,7 @@ export const askName = async (title, ...more) => {
 
 /** @type {(title: string, secret: string) => Promise<boolean>} */
 export const showSecret = (title, secret) => {
-  const field = html("input", { readonly: true, value: secret, focus: () => field.select() });
+  const field = html("input", { readonly: true, value: secret });
+  field.addEventListener("focus", () => field.select());
   return ask(title, [html("p", {}, "Copy it now. It cannot be shown again."), labelled("Secret", field)], "Done");
 };

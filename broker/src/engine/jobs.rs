@@ -20,6 +20,10 @@ const MAX_READ_BYTES: u64 = 2 * 1024 * 1024;
 
 /// Gives the result, and the core that it is for. An error means that a queue cannot go on.
 pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(CoreIndex, Mail), ReadError> {
+    // These show any record's body, and a reader that is open may still have one that has since been erased.
+    if matches!(job, Job::Tail { .. } | Job::Trace { tenant: TenantId(0), .. }) {
+        archive.rest();
+    }
     let ((connection, ticket), result) = match job {
         Job::Fetch { shard, queue, records } => {
             let positions = records.iter().map(|wanted| Position(wanted.id.position()));

@@ -14,6 +14,7 @@ mod limits;
 mod load;
 mod loadgen;
 mod notify;
+mod operator;
 mod pos;
 mod process;
 mod relay;

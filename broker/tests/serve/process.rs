@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use serde_json::json;
-use tillwire_broker::settings::{ENTRIES, Settings};
+use tillwire_broker::settings::Settings;
 
 use crate::harness::{ADMIN_TOKEN, Broker, command, eventually, pluck};
 
@@ -172,17 +172,4 @@ fn a_file_saved_on_windows_works_or_its_fault_is_named() {
     }
     assert!(read(b"# Gr\xf6\xdfe\r\n").unwrap_err().contains("save it as UTF-8"));
     assert!(read(br#"data = "C:\Users\till""#).unwrap_err().contains("line 1"));
-}
-
-#[test]
-fn the_manual_lists_every_setting_as_it_is() {
-    let manual = include_str!("../../../docs/configuration.md");
-    let table: String = ENTRIES
-        .iter()
-        .map(|entry| format!("| `{}` | `{}` | {} |\n", entry.key, entry.default, entry.meaning))
-        .collect();
-    assert!(
-        manual.contains(&format!("|---|---|---|\n{table}")),
-        "docs/configuration.md should have:\n{table}"
-    );
 }

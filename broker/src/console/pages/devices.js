@@ -10,8 +10,8 @@ import { List } from "../table.js";
 /** @import { Column } from "../table.js" */
 /** @typedef {Record<"uuid" | "name" | "status" | "createdAt", string>} Device */
 
-/** @type {Column<{ online: boolean }>} */
-const ONLINE = ["Connection", ({ online }) => badge(online ? "online" : "offline")];
+/** @type {(online: boolean) => HTMLElement} */
+const presence = (online) => badge(online ? "online" : "offline");
 
 /** @type {(visit: Visit) => View} */
 export const devices = ({ tenant, act }) => {
@@ -42,13 +42,13 @@ export const devices = ({ tenant, act }) => {
   const all = new List(columns, ({ uuid }) => uuid, "This tenant has no handheld.");
   /** @type {List<{ configId: string | number, terminalId: string, active: boolean, online: boolean }>} */
   const terminals = new List(
-    [["Config id", ({ configId }) => code(`${configId}`)], ["Terminal id", ({ terminalId }) => terminalId], ["Active", ({ active }) => (active ? "Yes" : "No")], ONLINE],
+    [["Config id", ({ configId }) => code(`${configId}`)], ["Terminal id", ({ terminalId }) => terminalId], ["Active", ({ active }) => (active ? "Yes" : "No")], ["Connection", ({ online }) => presence(online)]],
     ({ configId }) => `${configId}`,
     "This tenant has no terminal.",
   );
   /** @type {List<{ id: string, name: string, posId: string, online: boolean }>} */
   const tills = new List(
-    [["Restaurant", ({ id }) => code(id)], ["Name", ({ name }) => name], ["Pos-Id", ({ posId }) => posId], ONLINE],
+    [["Restaurant", ({ id }) => code(id)], ["Name", ({ name }) => name], ["Pos-Id", ({ posId }) => posId], ["Connection", ({ online }) => presence(online)]],
     ({ id }) => id,
     "This tenant has no restaurant.",
   );

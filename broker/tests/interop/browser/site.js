@@ -7,23 +7,19 @@ import { createServer } from "node:http";
 import { after } from "node:test";
 import { URL } from "node:url";
 
-import { chromium } from "playwright-core";
-
 import { extract } from "../examples/example.js";
 import { Arrivals, DEADLINE_MS, until } from "../stompjs/arrivals.js";
 import { CHANNEL } from "./backend.js";
+import { launch } from "./chromium.js";
 
 const FILES = {
   "/": ["text/html", readFileSync(new URL("index.html", import.meta.url))],
   "/follow.js": ["text/javascript", extract("notifications.md", "js")],
 };
 
-// The browser reaches nothing but loopback, whatever its own services try.
-const CHROMIUM_FLAGS = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
-
 /** A site and a browser for the tests of the calling file. */
 export async function siteForFile() {
-  const browser = await chromium.launch({ executablePath: "/usr/bin/chromium", args: CHROMIUM_FLAGS });
+  const browser = await launch();
   const server = createServer(({ url }, response) => {
     const [type, body] = FILES[url] ?? ["text/plain"];
     response.writeHead(body ? 200 : 404, { "content-type": type }).end(body);

@@ -22,7 +22,9 @@ def wstest():
     if not packages.exists():
         install = ["install", "--quiet", "--target", packages, "autobahntestsuite==25.10.1"]
         subprocess.run([python, "-m", "pip", *install], check=True)
-    start = f"import site; site.addsitedir({str(packages)!r}); from autobahntestsuite import wstest; wstest.run()"
+    start = (
+        f"import site; site.addsitedir({str(packages)!r}); from autobahntestsuite import wstest; wstest.run()"
+    )
     return [python, "-c", start]
 
 

@@ -52,8 +52,7 @@ async function turnAwayOneClient() {
   const [host, port] = broker.address.split(":");
   const attempts = new Arrivals("an attempt to reconnect");
   const server = createServer((socket) => socket.once("data", () => attempts.add(socket.destroy())));
-  // The kernel closes a killed process's io_uring, and with it the listener, a moment after the process has ended.
-  await until("the port to be free", () => once(server.listen(port, host), "listening").catch(() => false));
+  await once(server.listen(port, host), "listening");
   await attempts.next().finally(() => once(server.close(), "close"));
 }
 

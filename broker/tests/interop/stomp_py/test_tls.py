@@ -9,7 +9,9 @@ from backend import Backend, bodies
 from broker import DEADLINE_SECONDS, HOST, Broker, Tenant
 
 
-@pytest.fixture(scope="module", params=[["rsa:2048"], ["ec", "-pkeyopt", "ec_paramgen_curve:P-256"]], ids=["rsa", "ec"])
+@pytest.fixture(
+    scope="module", params=[["rsa:2048"], ["ec", "-pkeyopt", "ec_paramgen_curve:P-256"]], ids=["rsa", "ec"]
+)
 def certificate(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("tls") / "cert.pem"
     make = ["openssl", "req", "-x509", "-nodes", "-newkey", *request.param, "-subj", "/CN=localhost"]
@@ -41,5 +43,7 @@ def test_curl_sends_a_message(broker, certificate, protocol):
     request = ["-H", f"Authorization: Bearer {tenant.secret}", "-d", '{"to": "/queue/q", "body": 1}']
     url = f"https://{HOST}:{broker.ports['https']}/api/v1/messages"
     curl = ["curl", "--fail", "--silent", "--cacert", certificate, *protocol, *request, url]
-    answer = json.loads(subprocess.run(curl, check=True, capture_output=True, timeout=DEADLINE_SECONDS).stdout)
+    answer = json.loads(
+        subprocess.run(curl, check=True, capture_output=True, timeout=DEADLINE_SECONDS).stdout
+    )
     assert broker.call("GET", f"/api/v1/messages/{answer['id']}", tenant.secret)["state"] == "queued"
