@@ -71,6 +71,15 @@ impl Reader {
         Ok(self.bytes(position, 1, 64 * 1024)? == [kind])
     }
 
+    /// The time of the record of this kind that the caller knows at `position`. It reads only its header.
+    pub fn time_of(&mut self, position: Position, kind: u8) -> Result<Option<u64>, Error> {
+        if !self.starts_kind(position, kind)? {
+            self.refresh()?;
+        }
+        let header = self.bytes(position, record::HEADER_BYTES, 0)?;
+        Ok(record::time(header).filter(|_| header[0] == kind))
+    }
+
     /// Forgets what was read, and lists the segments again: a writer may have moved on since.
     pub fn refresh(&mut self) -> Result<(), Error> {
         self.window.clear();

@@ -53,7 +53,7 @@ impl<'a> Record<'a> {
         let payload_start = fields_end + 4 + DIGEST_BYTES + size_of::<Salt>();
         Some(Self {
             record_type: RecordType { kind: bytes[0], version: bytes[1] },
-            at_micros: u64::from_le_bytes(*bytes[6..].first_chunk()?),
+            at_micros: time(bytes)?,
             fields: &bytes[HEADER_BYTES..fields_end],
             payload: has_payload.then(|| &bytes[payload_start..size - CRC_BYTES]),
             bytes,
@@ -152,6 +152,10 @@ pub(crate) fn erase(bytes: &mut [u8], log: LogId, position: Position) {
     bytes[salt..end].fill(0);
     let crc = checksum(log, position, &bytes[..end]);
     bytes[end..][..CRC_BYTES].copy_from_slice(&crc.to_le_bytes());
+}
+
+pub(crate) fn time(bytes: &[u8]) -> Option<u64> {
+    Some(u64::from_le_bytes(*bytes.get(6..)?.first_chunk()?))
 }
 
 fn fields_end(bytes: &[u8]) -> Option<(usize, bool)> {

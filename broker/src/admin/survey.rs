@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::value::RawValue;
 use tillwire_protocols::http::{Problem, Request, Response, Step};
 use tillwire_protocols::model::{Command, Outcome, ShardIndex, Survey, TailQuery};
 use tillwire_protocols::{Context, cashless};
@@ -12,6 +13,14 @@ use super::page::Page;
 use super::{require, tenant};
 use crate::audit::Tail;
 use crate::shard::QueueView;
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Tailed<'a> {
+    items: Vec<&'a RawValue>,
+    next_cursor: String,
+    skipped: bool,
+}
 
 pub fn queues(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Problem> {
     tenant(cx)?;
@@ -78,11 +87,11 @@ pub fn tail(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Problem
             cursor.push(format!("{}-{}", tail.after.0, tail.after.1));
             has_gap |= tail.has_gap;
         }
-        lines.sort_by(|left: &Value, right| left["at"].as_str().cmp(&right["at"].as_str()));
-        let (skipped, items) = lines.split_at(lines.len().saturating_sub(max));
-        let skipped = !is_first && (has_gap || !skipped.is_empty());
-        Response::json(200, &json!({ "items": items, "nextCursor": cursor.join("."), "skipped": skipped }))
-            .into()
+        lines.sort_by(|left, right| left.0.cmp(&right.0));
+        let (left_out, newest) = lines.split_at(lines.len().saturating_sub(max));
+        let (items, next_cursor) = (newest.iter().map(|(_, line)| &**line).collect(), cursor.join("."));
+        let skipped = !is_first && (has_gap || !left_out.is_empty());
+        Response::json(200, &Tailed { items, next_cursor, skipped }).into()
     }))
 }
 
@@ -104,12 +113,12 @@ fn of_ledger(
     request: &Request<'_>,
     survey: impl Fn(String, usize) -> Survey,
 ) -> Result<Step, Problem> {
-    #[derive(serde::Serialize)]
+    #[derive(Serialize)]
     #[serde(transparent)]
     struct Item {
         #[serde(skip)]
         key: String,
-        view: Value,
+        view: Box<RawValue>,
     }
     tenant(cx)?;
     let (page, home) = (Page::of(request)?, cashless::home(cx));

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::value::{RawValue, to_raw_value};
 use tillwire_protocols::model::TailQuery;
 use tillwire_storage::{Scan, ShardNumber};
 
@@ -11,10 +11,14 @@ use super::line::Line;
 use crate::history::{Archive, Found, Lead, ReadError};
 
 const PREVIEW_BYTES: usize = 1024;
+/// A delivery's record is small, and its body may not be. Beyond this, records are skipped.
+const MAX_BODY_BYTES: usize = 32 * 1024 * 1024;
 
 #[derive(Serialize, Deserialize)]
 pub struct Tail {
-    pub lines: VecDeque<Value>,
+    /// Each with its time. They are never parsed again: a user's text may be a name that means something
+    /// to the parser.
+    pub lines: VecDeque<(String, Box<RawValue>)>,
     /// For [`TailQuery::after`].
     pub after: (u64, u64),
     /// Whether any record since the query's `after` is left out that the filters might have let through.
@@ -39,8 +43,15 @@ fn read(
     mut lead: Lead,
 ) -> Result<Tail, ReadError> {
     let (log, mut lines, mut has_gap) = (archive.log().clone(), VecDeque::new(), false);
+    let mut body_bytes = 0;
     let mut take = |found: Found<'_>| {
-        lines.extend(Some(Line::tell(archive, shard, &found)?).filter(|line| passes(line, query)));
+        if body_bytes > MAX_BODY_BYTES {
+            has_gap = true;
+            return Ok(());
+        }
+        let line = Line::tell(archive, shard, &found)?;
+        body_bytes += line.body.as_ref().map_or(0, Vec::len);
+        lines.extend(Some(line).filter(|line| passes(line, query)).map(shortened));
         has_gap |= lines.len() > query.max && lines.pop_front().is_some();
         Ok(())
     };
@@ -48,7 +59,12 @@ fn read(
         let mut scan = Scan::from(&log, shard, lead.range.start)?;
         while lead.read_batch((&log, shard), &mut scan, &mut take)? {}
     }
-    Ok(Tail { lines: lines.iter().map(view).collect(), after: (lead.range.start.0, lead.records), has_gap })
+    let encode = |line: Line| (line.at.clone(), to_raw_value(&line).expect("its keys are text"));
+    Ok(Tail {
+        lines: lines.into_iter().map(encode).collect(),
+        after: (lead.range.start.0, lead.records),
+        has_gap,
+    })
 }
 
 fn passes(line: &Line, TailQuery { tenant, prefix, protocol, kinds, .. }: &TailQuery) -> bool {
@@ -58,15 +74,15 @@ fn passes(line: &Line, TailQuery { tenant, prefix, protocol, kinds, .. }: &TailQ
         && (kinds.is_empty() || kinds.iter().any(|kind| kind == line.kind))
 }
 
-/// A fan-out's recipients may be a million, so they are counted.
-fn view(line: &Line) -> Value {
-    let mut view = serde_json::to_value(line).expect("its keys are text");
-    if let Some(count) = view["recipients"].as_array().map(Vec::len) {
-        view["recipients"] = count.into();
+/// Without what may be large: a fan-out's recipients, the headers and most of the body.
+fn shortened(mut line: Line) -> Line {
+    if let Some(recipients) = line.details.get_mut("recipients") {
+        *recipients = recipients.as_array().map(Vec::len).into();
     }
-    if let Some(body) = &line.body {
-        view["preview"] = String::from_utf8_lossy(&body[..body.len().min(PREVIEW_BYTES)]).into();
-        view["bytes"] = body.len().into();
+    if let Some(body) = line.body.take() {
+        line.detail("preview", String::from_utf8_lossy(&body[..body.len().min(PREVIEW_BYTES)]));
+        line.detail("bytes", body.len());
     }
-    view
+    line.details.remove("headers");
+    line
 }

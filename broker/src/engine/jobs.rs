@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use tillwire_protocols::json;
 use tillwire_protocols::model::{
-    CallView, ConnectionId, MessageId, Outcome, Refusal, SubscriptionNumber, TenantId, Timestamp,
+    CallView, ConnectionId, MessageId, Outcome, Refusal, SubscriptionNumber, TenantId,
 };
 use tillwire_storage::{Error, Flaw, Position, Record, ShardNumber};
 
@@ -54,11 +54,8 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
         Job::Summary { asker, shard, state } => (*asker, Ok(as_json(&state.summarize(*shard)))),
         Job::Queues { asker, queues } => {
             let complete = |(view, first): &(QueueView, Option<_>)| {
-                let first = first.map(|id| archive.message(id)).transpose()?.flatten();
-                Ok(QueueView {
-                    oldest_at: first.map(|(record, _)| Timestamp(record.at_micros).to_string()),
-                    ..view.clone()
-                })
+                let oldest_at = first.map(|id| archive.sent_at(id)).transpose()?.flatten();
+                Ok(QueueView { oldest_at: oldest_at.map(|at| at.to_string()), ..view.clone() })
             };
             (*asker, queues.iter().map(complete).collect::<Result<Vec<_>, _>>().map(|views| as_json(&views)))
         }

@@ -92,6 +92,12 @@ impl Archive {
         }))
     }
 
+    /// When a message was sent, where the id comes from the state.
+    pub fn sent_at(&mut self, id: MessageId) -> Result<Option<Timestamp>, ReadError> {
+        let reader = self.reader(id.shard(), Purpose::Messages);
+        Ok(reader.time_of(Position(id.position()), Published::KIND)?.map(Timestamp))
+    }
+
     /// Whether `id` names a record with a payload. The id may be made up.
     pub fn has_body(&mut self, id: MessageId) -> Result<bool, ReadError> {
         let (log, position) = (self.log.id(), Position(id.position()));

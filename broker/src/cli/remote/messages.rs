@@ -33,6 +33,9 @@ pub struct Send {
     /// Send this file's bytes instead, or with - standard input
     #[arg(long)]
     file: Option<PathBuf>,
+    /// Send it as text, although it starts like JSON and is none
+    #[arg(long)]
+    text: bool,
     /// A repeat under this key is confirmed, and not stored again
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
@@ -82,7 +85,7 @@ struct Received<'a> {
 }
 
 pub fn send(
-    Send { address, body, file, idempotency_key, ttl, backend }: Send,
+    Send { address, body, file, text, idempotency_key, ttl, backend }: Send,
     out: &mut impl Write,
 ) -> anyhow::Result<()> {
     #[derive(Serialize)]
@@ -96,7 +99,16 @@ pub fn send(
     }
     let (client, root) = backend.open()?;
     let bytes = file.map_or_else(|| Ok(body.unwrap_or_default().into_bytes()), |file| read_file(&file))?;
-    let message = Outgoing { to: address, body: Body::new(&bytes), idempotency_key, ttl_seconds: ttl };
+    let is_meant_as_json =
+        !text && matches!(json::without_mark(&bytes).trim_ascii_start(), [b'{' | b'[', ..]);
+    let bytes = match is_meant_as_json && str::from_utf8(&bytes).is_ok() {
+        true => json::value(&bytes)
+            .context("the body starts like JSON, but is none; --text sends it as it is")?
+            .get()
+            .as_bytes(),
+        false => &bytes,
+    };
+    let message = Outgoing { to: address, body: Body::new(bytes), idempotency_key, ttl_seconds: ttl };
     let answer = client.call("POST", &format!("{root}/messages"), json::to_vec(&message))?;
     if backend.remote.json {
         Ok(out.write_all(&[&answer[..], b"\n"].concat())?)

@@ -67,6 +67,8 @@ fn what_is_sent_is_received_as_it_was_and_acked_once_it_is_printed() {
     for body in [&["{\"total\":\n 15000.50}"][..], &["plain \x1b[31m"], &["--file", file.to_str().unwrap()]] {
         as_backend(&[&["send", "/queue/q"], body].concat());
     }
+    assert!(run(&broker, &["send", "/queue/q", "{total: 1}"]).unwrap_err().contains("--text"));
+    as_backend(&["send", "/queue/other", "[draft] {total: 1}", "--text"]);
     let peeked = run(&broker, &["receive", "/queue/q", "--peek", "--tenant", "shop"]).unwrap();
     let bodies: Vec<_> = peeked.lines().map(|line| line.splitn(4, "  ").nth(3).unwrap()).collect();
     assert_eq!(bodies, [r#"{"total":  15000.50}"#, r#""plain \u001b[31m""#, r#""/wA=""#]);

@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use crate::harness::{Broker, eventually, pluck};
+use crate::harness::{ADMIN_TOKEN, Broker, eventually, pluck};
 
 fn get(broker: &Broker, path: &str) -> Value {
     broker.admin("GET", path, "").expect(200)
@@ -90,6 +90,30 @@ fn the_tail_gives_each_record_once_across_segments_and_says_when_it_skips() {
     }
     broker.admin("GET", "/tail?cursor=1-1", "").expect(400);
     assert_eq!(get(&broker, "/tail?cursor=7-1.7-1.7-1")["skipped"], true);
+}
+
+#[test]
+fn no_text_of_a_tenants_and_no_size_of_a_body_upsets_a_view() {
+    let broker = Broker::start(&["shards=1"]);
+    let (tenant, name) = (broker.tenant("shop"), "$serde_json::private::RawValue");
+    let head = format!("SEND\ndestination:/queue/q\n{}:x", name.replace(':', "\\c"));
+    let id = broker.stomp(&tenant).confirm(&head, &json!({ name: "x" }).to_string()).id();
+    assert_eq!(pluck(&get(&broker, "/tail?kinds=published")["items"], "id"), [json!(id)]);
+    let story =
+        ureq::get(format!("http://{}/admin/v1/messages/{id}", broker.address)).config().proxy(None).build();
+    let mut story = story.header("authorization", format!("Bearer {ADMIN_TOKEN}")).call().unwrap();
+    assert!(story.body_mut().read_to_string().unwrap().contains(name));
+
+    let mut consumer = broker.stomp(&tenant);
+    consumer.publish("/queue/large", &"x".repeat(4_000_000));
+    let cursor = get(&broker, "/tail")["nextCursor"].take();
+    consumer.subscribe("/queue/large", "\nack:client");
+    for _ in 0..10 {
+        let id = consumer.expect("MESSAGE").id();
+        consumer.send(&format!("NACK\nid:{id}"), "");
+    }
+    let page = get(&broker, &format!("/tail?kinds=sent&cursor={}", cursor.as_str().unwrap()));
+    assert_eq!((pluck(&page["items"], "bytes"), &page["skipped"]), (vec![json!(4_000_000); 9], &json!(true)));
 }
 
 #[test]
