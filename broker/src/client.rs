@@ -19,6 +19,8 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 pub struct Client {
     pub url: String,
     authorization: String,
+    /// Where the credential is from, for when it is refused.
+    pub origin: String,
     agent: Agent,
 }
 
@@ -48,7 +50,12 @@ impl Client {
             .max_redirects(0)
             .http_status_as_error(false)
             .timeout_connect(Some(CONNECT_TIMEOUT));
-        Ok(Self { url, authorization: String::new(), agent: config.build().into() })
+        Ok(Self {
+            url,
+            authorization: String::new(),
+            origin: "this credential".to_owned(),
+            agent: config.build().into(),
+        })
     }
 
     /// The same broker, with this `Authorization`.
@@ -63,18 +70,24 @@ impl Client {
             .header("authorization", &self.authorization)
             .body(body.as_ref())
             .context("the URL or the credential has a character that HTTP does not allow")?;
-        let absent =
-            || format!("no answer from a broker at {}; start one, or name another with --url", self.url);
+        let absent = || {
+            format!(
+                "no answer from a broker at {}; start one, or check --url and its http or https",
+                self.url
+            )
+        };
         let (mut response, mut bytes) = (self.agent.run(request).with_context(absent)?, Vec::new());
         response.body_mut().as_reader().read_to_end(&mut bytes).context("the broker's answer broke off")?;
         if response.status().is_success() {
             return Ok(bytes);
         }
         if response.status() == 401 {
-            bail!("the broker at {} does not take this token or key", self.url);
+            bail!("the broker at {} does not take {}", self.url, self.origin);
         }
         let problem: Value = serde_json::from_slice(&bytes).unwrap_or_default();
         let detail = problem["detail"].as_str().map_or_else(|| String::from_utf8_lossy(&bytes), Into::into);
+        // The place is one in a request that the user has not seen.
+        let detail = detail.split(" at line 1 column ").next().unwrap_or_default();
         let detail = crate::audit::printable(&format!("{detail:.600}"));
         Err(Refused { status: response.status().as_u16(), detail }.into())
     }

@@ -52,7 +52,7 @@ pub fn put(cx: &mut Context<'_>, request: &Request<'_>, uuid: &str) -> Result<St
     tenant(cx)?;
     require(
         relay::is_valid_uuid(uuid),
-        "a device's UUID has 1 to 128 visible ASCII characters, and no / or :",
+        "a device's UUID has 1 to 128 visible ASCII characters, has no / or :, and is not . or ..",
     )?;
     let Put { uuid: repeated, status, name, user_emails, .. } = body(request)?;
     require(repeated.is_none_or(|repeated| repeated == uuid), "`uuid` differs from the path")?;

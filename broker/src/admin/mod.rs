@@ -141,7 +141,9 @@ fn act_for(cx: &mut Context<'_>, name: &str) {
 }
 
 fn tenant<'a>(cx: &'a Context<'_>) -> Result<&'a Tenant, Problem> {
-    cx.tenant().ok_or_else(|| Problem::new(404, "there is no such tenant"))
+    cx.tenant().ok_or_else(|| {
+        Problem::new(404, format!("there is no tenant {:?}", cx.identity().tenant_name.as_str()))
+    })
 }
 
 /// Changes the registry, and answers through `view` once every core knows. Its argument says whether
@@ -230,7 +232,7 @@ fn body<'a, T: Deserialize<'a>>(request: &Request<'a>) -> Result<T, Problem> {
 fn check_name(name: &str) -> Result<(), Problem> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
     let is_valid = is_plain && (1..=MAX_NAME_BYTES).contains(&name.len()) && !matches!(name, "." | "..");
-    require(is_valid, "a name has 1 to 64 letters, digits, dots, dashes or underscores")
+    require(is_valid, "a name has 1 to 64 letters, digits, dots, dashes or underscores, and is not . or ..")
 }
 
 fn require(holds: bool, rule: &str) -> Result<(), Problem> {

@@ -64,7 +64,7 @@ reader, all at work with their backend. One handheld waits for your approval. Op
 
     {url}/console#token={token}
 
-Or paste this into another shell:
+Or paste this into a new shell, which then talks to the demo:
 
     export TILLWIRE_URL={url} TILLWIRE_TENANT={TENANT} {ADMIN_TOKEN_VARIABLE}={token}
     broker() {{ '{program}' "$@"; }}
@@ -73,9 +73,9 @@ Or paste this into another shell:
     broker receive /queue/hello
     broker admin devices approve handheld-new
     broker admin queues
-    broker log replay --data '{data}' --since 2s --format table
+    broker log replay --data '{data}' --address /queue/hello --format table
     broker log verify --data '{data}'
-    curl -u api:test $TILLWIRE_URL/api/product/v4
+    curl -s -w '\n' -u api:test $TILLWIRE_URL/api/product/v4
 
 The demo is running. Ctrl-C ends it, and deletes its data.
 "#

@@ -43,7 +43,7 @@ enum Command {
     /// Sends a message through a running broker
     #[command(after_help = messages::SEND_EXAMPLES)]
     Send(messages::Send),
-    /// Prints a queue's messages, one to a line, and acks them
+    /// Prints a queue's next message on one line, and acks it
     #[command(after_help = messages::RECEIVE_EXAMPLES)]
     Receive(messages::Receive),
     /// Manages and inspects a running broker

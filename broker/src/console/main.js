@@ -35,6 +35,7 @@ const MENU = [
 ];
 /** @type {Page[]} */
 const PAGES = [...MENU, ["queue", "Queue", queue], ["message", "Message", message]];
+const OF_A_TENANT = ["queues", "queue", "dead", "devices", "cashless"];
 
 const brand = () => html("div", { class: "brand" }, html("img", { src: "/console/icon.svg", alt: "", width: "26" }), "Tillwire");
 const pending = html("span", { class: "badge amber", title: "Devices that wait for approval", hidden: true });
@@ -128,7 +129,7 @@ async function listTenants() {
   const before = tenantChoice.value;
   if (names.join() !== [...tenantChoice.options].map(({ value }) => value).join()) {
     setChildren(tenantChoice, names.map((name) => html("option", { value: name }, name)));
-    tenantChoice.value = names.find((name) => name === sessionStorage.getItem(TENANT)) ?? names[0] ?? "";
+    tenantChoice.value = [sessionStorage.getItem(TENANT) ?? before, "default", ...names].find((name) => names.includes(name)) ?? "";
   }
   return tenantChoice.value !== before;
 }
@@ -139,20 +140,30 @@ async function countPending() {
   [pending.textContent, pending.hidden] = [whole(page.items.length) + (page.nextCursor ? "+" : ""), page.items.length === 0];
 }
 
-/** @param {boolean} takesFocus */
+/**
+ * @param {boolean} takesFocus
+ * @returns {void}
+ */
 function openPage(takesFocus) {
   const [wanted, rest] = location.hash.slice(1).split("?");
   const [[name, title, open], query] = [PAGES.find(([known]) => known === wanted) ?? HOME, new URLSearchParams(rest)];
   // A link may choose the tenant, once.
   const linked = query.get("tenant");
-  if (takesFocus && [...tenantChoice.options].some(({ value }) => value === linked)) {
-    sessionStorage.setItem(TENANT, (tenantChoice.value = linked ?? ""));
+  if (linked !== null) {
+    query.delete("tenant");
+    // If that tenant is gone, the link must not show another's queue of the same name.
+    const isKnown = [...tenantChoice.options].some(({ value }) => value === linked);
+    if (isKnown) sessionStorage.setItem(TENANT, (tenantChoice.value = linked));
+    history.replaceState(null, "", isKnown ? address(name, Object.fromEntries(query)) : address("tenants"));
+    return openPage(takesFocus);
   }
   links.forEach((link) => (link.ariaCurrent = link.hash === address(name === "queue" ? "queues" : name) ? "page" : null));
   [document.title, heading.textContent, alert.hidden] = [`${title} · Tillwire`, title, true];
-  view = open({ tenant: tenantChoice.value, query, act });
+  const lacksTenant = !tenantChoice.value && OF_A_TENANT.includes(name);
+  const hint = html("p", {}, "There is no tenant yet. ", html("a", { href: address("tenants") }, "Create one"), ".");
+  view = lacksTenant ? { nodes: [hint], refresh: async () => {} } : open({ tenant: tenantChoice.value, query, act });
   setChildren(content, view.nodes);
-  if (takesFocus) heading.focus();
+  if (takesFocus || document.activeElement === document.body) heading.focus();
   refresh();
 }
 
@@ -190,13 +201,12 @@ async function keepFresh() {
 
 /** @param {KeyboardEvent} event */
 function handleKey(event) {
-  const isTyping = event.target instanceof Element && event.target.closest("input, select, dialog");
+  const isTyping = event.target instanceof Element && event.target.closest("input, dialog");
   if (!view || isTyping || event.ctrlKey || event.metaKey || event.altKey) return;
-  if (event.key === "/") {
-    event.preventDefault();
-    search.focus();
-  }
-  if (/^\d$/.test(event.key)) links[Number(event.key) - 1]?.click();
+  if (!/^[/\d]$/.test(event.key)) return;
+  event.preventDefault();
+  if (event.key === "/") search.focus();
+  else links[Number(event.key) - 1]?.click();
 }
 
 /** A link may carry the token after its `#`, which no request has. It leaves the address at once. */

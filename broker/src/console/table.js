@@ -1,11 +1,13 @@
 // Tables that follow live data. Only a cell that has changed is replaced, so the focus and a selection stay.
 
 import { admin, withQuery } from "./api.js";
-import { button, html, row } from "./dom.js";
+import { button, html } from "./dom.js";
 
 /** @import { Child } from "./dom.js" */
 
 const PAGE_ITEMS = 50;
+/** A longer text may be cut off, so a tooltip has it whole. */
+const TITLED_CHARACTERS = 30;
 
 /**
  * A button in a cell acts on the item's key alone, since the cell may outlive the item that it was made for.
@@ -44,6 +46,7 @@ export class Table {
       this.#rows.set(this.keyOf(item), line);
       this.columns.forEach(([, content, kind], column) => {
         const [cell, old] = [html("td", { class: kind }, content(item)), line.cells[column]];
+        if (cell.textContent.length > TITLED_CHARACTERS) cell.title = cell.textContent;
         if (!old) line.append(cell);
         else if (!old.isEqualNode(cell)) old.replaceWith(cell);
       });
@@ -68,7 +71,7 @@ export class List extends Table {
   #reload = async () => {};
   #back = button("Previous", () => this.#turn(this.#cursors.slice(0, -1)));
   #forward = button("Next", () => this.#turn([...this.#cursors, this.#next]));
-  #pager = this.node.appendChild(row(this.#back, this.#forward));
+  #pager = this.node.appendChild(html("div", { class: "row", hidden: true }, this.#back, this.#forward));
 
   /**
    * @param {string} path
@@ -77,7 +80,6 @@ export class List extends Table {
   async load(path, query = {}) {
     if (this.#source !== withQuery(path, query)) [this.#source, this.#cursors] = [withQuery(path, query), [""]];
     this.#reload = () => this.load(path, query);
-    this.#pager.hidden = this.#cursors.length === 1 && !this.#next;
     const number = ++this.#loads;
     const page = await admin("GET", withQuery(path, { ...query, limit: `${PAGE_ITEMS}`, cursor: this.#cursors.at(-1) ?? "" }));
     if (number !== this.#loads) return;

@@ -53,8 +53,15 @@ pub struct Started {
 
 type RunCore = fn(Kit) -> anyhow::Result<()>;
 
-/// Tries what the settings name outside the data directory, without listening. Gives the driver.
+/// Tries what the settings name, without listening or writing. Gives the driver.
 pub fn check(settings: &Settings) -> anyhow::Result<Runtime> {
+    let data = std::path::absolute(&settings.data)?;
+    let nearest = data.ancestors().find(|path| path.exists()).unwrap_or(&data);
+    anyhow::ensure!(
+        nearest.is_dir() && rustix::fs::access(nearest, rustix::fs::Access::WRITE_OK).is_ok(),
+        "{} is no directory that this user can write; `--data` names another",
+        nearest.display()
+    );
     outbound::Client::new(settings)?;
     Listeners::plan(settings, Certificate::load(settings)?.as_ref().map(Certificate::config).transpose()?)?;
     Ok(choose_driver(settings.runtime, machine::cpus(settings.cores)?.len())?.0)

@@ -17,8 +17,10 @@ pub(super) struct Standing {
     pub license_fault: Option<Complaint>,
 }
 
+/// `.` and `..` are refused because a browser resolves them in a path, so the console could not name the device.
 pub fn is_valid_uuid(uuid: &str) -> bool {
     (1..=128).contains(&uuid.len())
+        && !matches!(uuid, "." | "..")
         && uuid.bytes().all(|byte| byte.is_ascii_graphic() && !b"/:".contains(&byte))
 }
 

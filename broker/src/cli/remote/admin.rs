@@ -9,7 +9,7 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::fields::{Field, field};
-use super::{Remote, print, read_file};
+use super::{Remote, non_empty, print, read_file};
 use crate::client::{Client, Refused, escaped};
 
 pub const EXAMPLES: &str = r#"Examples:
@@ -77,7 +77,10 @@ enum Command {
     /// Lists all tenants' connections
     Connections,
     /// Prints any message, with its timeline
-    Message { id: String },
+    Message {
+        #[arg(value_parser = non_empty)]
+        id: String,
+    },
     /// Prints each shard's counts and digest
     State,
     /// Shows whether tills are kept out, or sets that
@@ -109,18 +112,29 @@ enum Verb {
 #[derive(clap::Subcommand)]
 enum OneVerb {
     /// Prints one
-    Get { name: String },
+    Get {
+        #[arg(value_parser = non_empty)]
+        name: String,
+    },
     /// Creates one, or changes these of its fields. A secret that is generated is printed only now
     Set {
+        #[arg(value_parser = non_empty)]
         name: String,
         /// A value is text, unless it is true, false, null, {…} or […]. After := it is always JSON
         #[arg(value_name = "FIELD=VALUE", value_parser = field)]
         fields: Vec<Field>,
     },
     /// Creates or replaces one from a JSON file, or - for standard input
-    Put { name: String, file: PathBuf },
+    Put {
+        #[arg(value_parser = non_empty)]
+        name: String,
+        file: PathBuf,
+    },
     /// Deletes one
-    Delete { name: String },
+    Delete {
+        #[arg(value_parser = non_empty)]
+        name: String,
+    },
 }
 
 #[derive(clap::Subcommand)]
@@ -131,9 +145,15 @@ enum DeviceVerb {
         status: Option<String>,
     },
     /// Lets a known device work
-    Approve { uuid: String },
+    Approve {
+        #[arg(value_parser = non_empty)]
+        uuid: String,
+    },
     /// Keeps a known device out
-    Deny { uuid: String },
+    Deny {
+        #[arg(value_parser = non_empty)]
+        uuid: String,
+    },
     #[command(flatten)]
     One(OneVerb),
 }
@@ -153,11 +173,21 @@ enum ImageVerb {
     /// Lists them
     List,
     /// Writes one to standard output
-    Get { id: String },
+    Get {
+        #[arg(value_parser = non_empty)]
+        id: String,
+    },
     /// Creates or replaces one from a file, or - for standard input
-    Put { id: String, file: PathBuf },
+    Put {
+        #[arg(value_parser = non_empty)]
+        id: String,
+        file: PathBuf,
+    },
     /// Deletes one
-    Delete { id: String },
+    Delete {
+        #[arg(value_parser = non_empty)]
+        id: String,
+    },
 }
 
 struct Session<W> {

@@ -50,9 +50,9 @@ pub struct Send {
 pub struct Receive {
     /// Such as /queue/orders
     address: String,
-    /// How many to take at a time
-    #[arg(long, value_name = "COUNT", default_value_t = 10)]
-    max: u32,
+    /// How many to take at a time [default: 1, or 100 with --peek]
+    #[arg(long, value_name = "COUNT")]
+    max: Option<u32>,
     /// How long to wait for the first
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     wait: Option<f64>,
@@ -117,7 +117,7 @@ pub fn send(
     }
 }
 
-/// A message is acked only once it is printed, so a closed pipe loses none that it has not taken.
+/// A message is acked only once it is printed, so a pipe that is already closed loses none.
 pub fn receive(
     Receive { address, max, wait, follow, peek, backend }: Receive,
     out: &mut impl Write,
@@ -128,6 +128,7 @@ pub fn receive(
         messages: Vec<&'a RawValue>,
     }
     let (client, root) = backend.open()?;
+    let max = max.unwrap_or(if peek { 100 } else { 1 });
     let request =
         json!({ "from": address, "max": max, "waitSeconds": wait.or(follow.then_some(FOLLOW_WAIT_SECONDS)) });
     loop {
@@ -166,7 +167,10 @@ impl Backend {
     /// With the path that the backend API is under.
     fn open(&self) -> anyhow::Result<(Client, String)> {
         match &self.key {
-            Some(key) => Ok((self.remote.client(key)?, "/api/v1".to_owned())),
+            Some(key) => Ok((
+                self.remote.client(key, "the service key in --key or TILLWIRE_KEY".to_owned())?,
+                "/api/v1".to_owned(),
+            )),
             None => Ok((self.remote.admin()?, self.remote.tenant_path(""))),
         }
     }

@@ -41,8 +41,10 @@ pub struct Remote {
 }
 
 impl Remote {
-    fn client(&self, token: &str) -> anyhow::Result<Client> {
-        Ok(Client::new(&self.url, self.ca_file.as_deref())?.showing("Bearer", token))
+    fn client(&self, token: &str, origin: String) -> anyhow::Result<Client> {
+        let mut client = Client::new(&self.url, self.ca_file.as_deref())?.showing("Bearer", token);
+        client.origin = origin;
+        Ok(client)
     }
 
     fn admin(&self) -> anyhow::Result<Client> {
@@ -53,13 +55,23 @@ impl Remote {
                 "no admin token: set {ADMIN_TOKEN_VARIABLE}, or name the data directory with --data; cannot read {file}"
             )
         };
-        let given = std::env::var(ADMIN_TOKEN_VARIABLE).ok().filter(|token| !token.trim().is_empty());
-        self.client(&given.map_or_else(|| std::fs::read_to_string(&file).with_context(missing), Ok)?)
+        match std::env::var(ADMIN_TOKEN_VARIABLE).ok().filter(|token| !token.trim().is_empty()) {
+            Some(token) => self.client(&token, format!("the token in {ADMIN_TOKEN_VARIABLE}")),
+            None => self.client(
+                &std::fs::read_to_string(&file).with_context(missing)?,
+                format!("the token in {}", file.display()),
+            ),
+        }
     }
 
     fn tenant_path(&self, rest: &str) -> String {
         format!("/admin/v1/tenants/{}{rest}", escaped(&self.tenant))
     }
+}
+
+/// An empty one, as from an unset variable, would name the whole list.
+fn non_empty(text: &str) -> Result<String, &'static str> {
+    if text.is_empty() { Err("it must not be empty") } else { Ok(text.to_owned()) }
 }
 
 /// `-` stands for standard input.

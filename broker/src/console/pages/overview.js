@@ -54,7 +54,7 @@ export const overview = () => {
   const [messages, commits, connections, backlog] = [
     new Chart("Messages a second", short, 2),
     new Chart("Commit latency", span, 0.001),
-    new Chart("Connections", short, 2, true),
+    new Chart("Connections, stacked", short, 2, true),
     new Chart("Backlog", short, 2),
   ];
   /** @type {Table<string>} */

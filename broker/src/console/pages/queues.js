@@ -24,7 +24,7 @@ const BODY = ["Body", (message) => code(bodyText(message).slice(0, 300)), "wide"
 
 /** @type {(visit: Visit) => View} */
 export const queues = ({ tenant, act }) => {
-  const prefix = html("input", { type: "search", placeholder: "/queue/device/", input: () => act(async () => undefined) });
+  const prefix = html("input", { type: "search", placeholder: "device/", input: () => act(async () => undefined) });
   /** @type {List<{ address: string, queued: number, inFlight: number, consumers: number, oldestAt: string | null }>} */
   const list = new List(
     [
@@ -39,7 +39,7 @@ export const queues = ({ tenant, act }) => {
   );
   return {
     nodes: [card(`Queues of ${tenant}`, [labelled("Starting with", prefix)], list.node)],
-    refresh: () => list.load(tenantPath(tenant, "queues"), { prefix: prefix.value.trim() }),
+    refresh: () => list.load(tenantPath(tenant, "queues"), { prefix: prefix.value.trim().replace(/^(?!\/)/, "/queue/") }),
   };
 };
 
@@ -66,10 +66,10 @@ export const queue = ({ tenant, query, act }) => {
   const from = query.get("from") ?? "";
   const { table, count, refresh } = contents(tenant, from, [ID, ["Source", ({ source }) => source], AGE, ["Attempts", ({ attempts }) => whole(attempts), "number"], BODY]);
   const purge = async () => {
-    if (!(await confirmLoss(`Purge ${from}?`, "All that waits in it is removed, and never delivered.", "Purge"))) return undefined;
+    if (!(await confirmLoss(`Purge ${from} of ${tenant}?`, "All that waits in it is removed, and never delivered.", "Purge"))) return undefined;
     return `Purged: ${whole((await admin("POST", tenantPath(tenant, "purge"), { from })).count)}.`;
   };
-  return { nodes: [card(from, [count, button("Purge", () => act(purge), "danger")], table.node)], refresh };
+  return { nodes: [card(`${from} of ${tenant}`, [count, button("Purge", () => act(purge), "danger")], table.node)], refresh };
 };
 
 /** @type {(visit: Visit) => View} */

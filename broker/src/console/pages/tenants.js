@@ -66,7 +66,7 @@ export const tenants = ({ tenant, act }) => {
     [
       ["Name", ({ name }) => name],
       ["Role", ({ role }) => badge(role)],
-      ["", ({ name }) => remover(name, tenantPath(tenant, "keys", name), "Every connection that uses this key is closed.")],
+      ["", ({ name }) => remover(name, tenantPath(tenant, "keys", name), `Every connection that uses this key of ${tenant} is closed.`)],
     ],
     ({ name }) => name,
     "This tenant has no key.",

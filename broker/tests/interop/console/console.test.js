@@ -99,6 +99,16 @@ test("an id finds its message, whose amount keeps its digits, and an unknown one
   }
 });
 
+test("a link chooses its tenant only once, so a reload does not undo the operator's choice", async (t) => {
+  const other = await broker.newTenant();
+  const { tenant, page } = await signIn(t, "Overview");
+  await page.goto(`${page.url().split("#")[0]}#queue?from=/queue/q&tenant=${other.name}`);
+  await card(page, `/queue/q of ${other.name}`).waitFor();
+  await page.getByLabel("Tenant", { exact: true }).selectOption(tenant.name);
+  await page.reload();
+  await card(page, `/queue/q of ${tenant.name}`).waitFor();
+});
+
 test("a dead letter is requeued", async (t) => {
   const { tenant, page } = await signIn(t, "Dead letters");
   const { id } = await tenant.api("POST", "/messages", { to: "/queue/refunds", body: MARKUP, ttlSeconds: 0.01 });

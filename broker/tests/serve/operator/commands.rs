@@ -40,6 +40,8 @@ fn each_resource_is_made_changed_listed_and_deleted_and_a_change_keeps_the_other
         assert!(run(&broker, &["admin", resource, "get", "x"]).unwrap_err().contains("404"));
     }
     assert!(run(&broker, &["admin", "devices", "approve", "x"]).unwrap_err().contains("no such device"));
+    assert!(run(&broker, &["admin", "devices", "get", ""]).unwrap_err().contains("empty"));
+    broker.admin("PUT", "/tenants/default/devices/%2e%2e", json!({ "status": "pending" })).expect(400);
     admin(&broker, "devices set a?b#c status=pending name=Van");
     let approved = admin(&broker, "devices approve a?b#c");
     assert_eq!([&approved["uuid"], &approved["name"], &approved["status"]], ["a?b#c", "Van", "approved"]);
@@ -73,14 +75,14 @@ fn what_is_sent_is_received_as_it_was_and_acked_once_it_is_printed() {
     let bodies: Vec<_> = peeked.lines().map(|line| line.splitn(4, "  ").nth(3).unwrap()).collect();
     assert_eq!(bodies, [r#"{"total":  15000.50}"#, r#""plain \u001b[31m""#, r#""/wA=""#]);
 
-    let mut unread = command(&["receive", "/queue/q", "--max", "1", "--key", &tenant.service]);
+    let mut unread = command(&["receive", "/queue/q", "--key", &tenant.service]);
     unread
         .args(["--url", &broker.address.to_string()])
         .stdout(std::io::pipe().unwrap().1)
         .stderr(Stdio::null());
     unread.status().unwrap();
     assert_eq!(broker.story(&tenant, &peeked[..16])["state"], "sent");
-    for line in as_backend(&["receive", "/queue/q", "--json"]).lines() {
+    for line in as_backend(&["receive", "/queue/q", "--max", "9", "--json"]).lines() {
         let message: Value = serde_json::from_str(line).unwrap();
         assert_eq!(broker.story(&tenant, message["id"].as_str().unwrap())["state"], "acked");
     }
@@ -96,6 +98,7 @@ fn the_printed_defaults_are_a_sound_file_and_a_check_makes_nothing() {
     assert!(output(&["config", "check", "--config", "all.toml"]).status.success());
     let wrong = output(&["config", "check", "--set", "tls.cert=none.pem", "--set", "tls.key=none.pem"]);
     assert!(!wrong.status.success() && String::from_utf8_lossy(&wrong.stderr).contains("none.pem"));
+    assert!(!output(&["config", "check", "--data", "all.toml/data"]).status.success());
     assert!(!directory.path().join("data").exists());
     let table = String::from_utf8(output(&["config", "defaults", "--markdown"]).stdout).unwrap();
     let manual = include_str!("../../../../docs/configuration.md");
