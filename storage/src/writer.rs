@@ -12,6 +12,9 @@ use crate::log::Log;
 use crate::position::{LogId, Position, ShardNumber};
 use crate::record::{self, Payload, RecordType};
 
+/// The most room that a batch is given before it needs it.
+const MAX_RESERVED_BYTES: usize = 1 << 20;
+
 #[derive(Clone, Copy, Debug)]
 pub struct WriterOptions {
     /// A segment is full once it is this large.
@@ -121,7 +124,7 @@ impl Writer {
         payload: Option<Payload<'_>>,
     ) -> Appended {
         if self.open.is_empty() {
-            self.open.reserve((2 * self.last_bytes).clamp(SECTOR_BYTES, 1 << 20));
+            self.open.reserve((2 * self.last_bytes).clamp(SECTOR_BYTES, MAX_RESERVED_BYTES));
             self.open.resize(HEADER_BYTES, 0);
         }
         self.unread += usize::from(payload.is_some());
@@ -217,7 +220,12 @@ impl Writer {
         let is_kept = std::mem::take(&mut self.unread) > 0;
         // A batch of acks alone must not make the next one with messages grow step by step.
         self.last_bytes = bytes.len().max(self.last_bytes / 2);
-        if is_kept || bytes.capacity() > 16 * bytes.len() {
+        if is_kept && bytes.capacity() <= MAX_RESERVED_BYTES {
+            // Shrinking in place would leave a hole beside each cached batch, too small for the next.
+            let exact = bytes.clone();
+            self.open = std::mem::replace(&mut bytes, exact);
+            self.open.clear();
+        } else if is_kept || bytes.capacity() > 16 * bytes.len() {
             bytes.shrink_to_fit();
         }
         let header = Header {

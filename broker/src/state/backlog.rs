@@ -64,8 +64,10 @@ impl Backlog {
         let last = self.chunks.back().and_then(|chunk| chunk.entries.back());
         if last.is_none_or(|last| last.position < entry.position) {
             if self.chunks.back().is_none_or(|chunk| chunk.entries.len() == CHUNK_ENTRIES) {
-                self.chunks
-                    .push_back(Chunk { entries: Arc::default(), earliest: Cell::new(Timestamp::NEVER) });
+                // Behind a full chunk the next will fill too, and growing it in steps would fragment the heap.
+                let room = if self.chunks.is_empty() { 0 } else { CHUNK_ENTRIES };
+                let entries = Arc::new(VecDeque::with_capacity(room));
+                self.chunks.push_back(Chunk { entries, earliest: Cell::new(Timestamp::NEVER) });
             }
             let index = self.chunks.len() - 1;
             return self.place(index, self.chunks[index].entries.len(), entry);
