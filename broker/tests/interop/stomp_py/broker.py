@@ -28,7 +28,7 @@ class Broker:
         """Waits until it serves. `ports` then has the port of each scheme."""
         self.ports = {}
         for line in self._process.stdout:
-            if found := re.search(rf"listening on (\w+)://{HOST}:(\d+)", line):
+            if found := re.search(rf"listening on ([\w+]+)://{HOST}:(\d+)", line):
                 self.ports[found[1]] = int(found[2])
             if line.startswith("Tillwire is listening"):
                 self.greeting = line
