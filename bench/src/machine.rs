@@ -76,10 +76,14 @@ impl Cpus {
     }
 }
 
-/// Keeps the calling thread, and whatever it starts, on `cpu`.
 pub fn pin(cpu: usize) -> io::Result<()> {
+    confine(&[cpu])
+}
+
+/// Keeps the calling thread, and whatever it starts, on these.
+pub fn confine(cpus: &[usize]) -> io::Result<()> {
     let mut mask = CpuSet::new();
-    mask.set(cpu);
+    cpus.iter().for_each(|&cpu| mask.set(cpu));
     Ok(sched_setaffinity(None, &mask)?)
 }
 

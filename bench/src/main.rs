@@ -3,6 +3,7 @@
 mod bounds;
 mod cases;
 mod chart;
+mod cluster;
 mod comparison;
 mod contenders;
 mod disk;
@@ -26,7 +27,7 @@ use clap::{Args, Parser, Subcommand, value_parser};
 use serde::Serialize;
 
 use crate::comparison::{Comparison, Setup};
-use crate::contenders::{Entrant, Programs};
+use crate::contenders::{Clustered, Entrant, Programs, Tillwire};
 use crate::machine::{Cpus, Machine};
 
 /// Compares Tillwire with NATS JetStream and RabbitMQ on this machine, each on one core.
@@ -109,6 +110,12 @@ enum Other {
         #[command(flatten)]
         run: RunArguments,
     },
+    /// Sets three nodes against three NATS servers that sync, on the pipelined workload
+    Cluster {
+        /// How long to measure each run
+        #[arg(long, default_value_t = 10, value_parser = value_parser!(u64).range(1..=3600))]
+        seconds: u64,
+    },
     /// Measures how long the disk takes to sync
     Disk,
     /// Measures what the disk, the socket calls and SHA-256 allow, without a broker
@@ -132,6 +139,11 @@ fn measure(arguments: Arguments) -> Result<()> {
     let directory = arguments.dir.canonicalize()?;
     let beside = |name| std::env::current_exe().map(|program| program.with_file_name(name));
     let broker = arguments.broker.map_or_else(|| beside("broker"), absolute)?;
+    let (nats, peers) = (
+        arguments.nats.map(absolute).transpose()?,
+        arguments.peers.map_or_else(|| beside("peers"), absolute)?,
+    );
+    let programs = Programs { broker: broker.clone(), nats, peers };
     // The servers inherit this limit.
     tillwire_loadgen::raise_open_file_limit()?;
     let cpus = Cpus::choose()?;
@@ -144,6 +156,12 @@ fn measure(arguments: Arguments) -> Result<()> {
     match arguments.other {
         Some(Other::Log { messages }) => {
             let text = long_log::measure(&broker, &directory, cpus, messages)?;
+            Ok(writeln!(stdout(), "{text}Machine: {machine}")?)
+        }
+        Some(Other::Cluster { seconds }) => {
+            let (tillwire, nats) = (Tillwire::new(programs.broker.clone()), programs.jetstream(true)?);
+            let contenders: [(&str, &dyn Clustered); 2] = [("Tillwire", &tillwire), ("NATS, synced", &nats)];
+            let text = cluster::measure(setup(&arguments.run, seconds), contenders, arguments.runs)?;
             Ok(writeln!(stdout(), "{text}Machine: {machine}")?)
         }
         Some(Other::Bounds) => {
@@ -163,14 +181,12 @@ fn measure(arguments: Arguments) -> Result<()> {
             html.map_or(Ok(()), |path| write(&path, &tillwire_loadgen::html(&soak.report, "Tillwire")?))
         }
         None => {
-            let Arguments { workloads, mut contenders, runs, seconds, svg, peers, nats, run, .. } = arguments;
+            let Arguments { workloads, mut contenders, runs, seconds, svg, run, .. } = arguments;
             let cases = cases::select(&workloads)?;
             run.check_files(svg.as_deref())?;
             contenders.sort();
             contenders.dedup();
-            let (nats, peers) =
-                (nats.map(absolute).transpose()?, peers.map_or_else(|| beside("peers"), absolute)?);
-            let entrants = (&contenders[..], &Programs { broker, nats, peers });
+            let entrants = (&contenders[..], &programs);
             let comparison = Comparison::measure(machine, setup(&run, seconds), cases, entrants, runs)?;
             run.publish(&comparison)?;
             svg.map_or(Ok(()), |path| write(&path, &chart::svg(&comparison)?))?;

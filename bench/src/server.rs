@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
 use tempfile::TempDir;
 use tillwire_loadgen::{Plan, Report};
@@ -50,13 +50,22 @@ impl Server {
         address: SocketAddr,
         cpus: Cpus,
     ) -> Result<Self> {
-        let mut server = Self { children: Vec::new(), address, output: directory.join("output.txt") };
-        let output = File::create(&server.output)?;
+        let mut server = Self::without_process(directory, address)?;
         for command in contender.commands(directory, address)? {
-            server.children.push(spawn(command, cpus.server, &output)?);
+            server.add(command, &[cpus.server])?;
         }
-        server.wait_until_ready(contender).map_err(|error| server.explain(&error))?;
-        Ok(server)
+        server.wait_for(|| contender.is_ready(address).then_some(())).map(|()| server)
+    }
+
+    pub fn without_process(directory: &Path, address: SocketAddr) -> Result<Self> {
+        let output = directory.join("output.txt");
+        File::create(&output)?;
+        Ok(Self { children: Vec::new(), address, output })
+    }
+
+    pub fn add(&mut self, command: Command, cpus: &[usize]) -> Result<()> {
+        spawn(command, cpus.to_vec(), &File::options().append(true).open(&self.output)?)
+            .map(|child| self.children.push(child))
     }
 
     /// Fails unless every message passes the check.
@@ -84,24 +93,24 @@ impl Server {
         self.children.last_mut().expect("a contender has a command")
     }
 
-    fn wait_until_ready(&mut self, contender: &dyn Contender) -> Result<()> {
+    pub fn wait_for<T>(&mut self, mut attempt: impl FnMut() -> Option<T>) -> Result<T> {
         let started = Instant::now();
-        while !contender.is_ready(self.address) {
-            for child in &mut self.children {
-                if let Some(status) = child.try_wait()? {
-                    bail!("the server ended with {status} before it was ready");
-                }
+        let failure = loop {
+            if let Some(done) = attempt() {
+                return Ok(done);
             }
-            ensure!(
-                started.elapsed() < START_AND_STOP_LIMIT,
-                "the server was not ready in {START_AND_STOP_LIMIT:?}"
-            );
+            if let Some(status) = self.children.iter_mut().find_map(|child| child.try_wait().ok()?) {
+                break anyhow!("the server ended with {status} before it was ready");
+            }
+            if started.elapsed() > START_AND_STOP_LIMIT {
+                break anyhow!("the server was not ready in {START_AND_STOP_LIMIT:?}");
+            }
             sleep(Duration::from_millis(1));
-        }
-        Ok(())
+        };
+        Err(self.explain(&failure))
     }
 
-    fn explain(&self, error: &anyhow::Error) -> anyhow::Error {
+    pub fn explain(&self, error: &anyhow::Error) -> anyhow::Error {
         anyhow!("{error:#}\nThe server's last output:\n{}", last_lines(&self.output))
     }
 }
@@ -116,11 +125,11 @@ impl Drop for Server {
     }
 }
 
-fn spawn(mut command: Command, cpu: usize, output: &File) -> Result<Child> {
+fn spawn(mut command: Command, cpus: Vec<usize>, output: &File) -> Result<Child> {
     command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output.try_clone()?);
     let confine = move || {
         set_parent_process_death_signal(Some(Signal::KILL))?;
-        machine::pin(cpu)
+        machine::confine(&cpus)
     };
     // SAFETY: between fork and exec the closure makes two system calls, and neither allocates nor locks.
     unsafe { command.pre_exec(confine) };

@@ -7,6 +7,7 @@ use anyhow::{Context, bail, ensure};
 use rand::RngCore;
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hmac;
+use serde::{Deserialize, Serialize};
 use tillwire_protocols::model::Fingerprint;
 use tillwire_storage::{Disk, Draft};
 
@@ -24,6 +25,8 @@ pub struct Keyring {
     admin_token: Fingerprint,
     check: u64,
     pub notary: Notary,
+    /// The seed of the key that signs the certificates of a cluster's nodes.
+    pub authority_seed: [u8; 32],
 }
 
 impl Keyring {
@@ -60,6 +63,7 @@ impl Keyring {
             signing: hmac::Key::new(hmac::HMAC_SHA256, derive("tokens").as_ref()),
             sealing: LessSafeKey::new(sealing),
             notary: Notary::new(derive("heads").as_ref()),
+            authority_seed: std::array::from_fn(|index| derive("peers").as_ref()[index]),
             admin_token: Fingerprint([0; 32]),
             check: u64::from_le_bytes(std::array::from_fn(|index| derive("check").as_ref()[index])),
         };
@@ -125,6 +129,29 @@ impl Keyring {
         let mut text = text.to_vec();
         let plain = self.sealing.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), &mut text);
         plain.ok().map(|plain| plain.to_vec())
+    }
+}
+
+/// The contents of `keys/`, for a node that joins.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct KeyFiles {
+    master: String,
+    admin_token: Option<String>,
+}
+
+impl KeyFiles {
+    pub fn read(disk: &dyn Disk, directory: &Path) -> anyhow::Result<Self> {
+        let master = read(disk, &directory.join(MASTER_KEY_FILE))?.context("the master key is gone")?;
+        Ok(Self { master, admin_token: read(disk, &directory.join(ADMIN_TOKEN_FILE))? })
+    }
+
+    pub fn write(&self, disk: &dyn Disk, directory: &Path) -> anyhow::Result<()> {
+        let files = [(MASTER_KEY_FILE, Some(&self.master)), (ADMIN_TOKEN_FILE, self.admin_token.as_ref())];
+        let write = |(name, text): (&str, Option<&String>)| {
+            text.map_or(Ok(()), |text| Draft::install(disk, &directory.join(name), text.as_bytes()))
+        };
+        let written = disk.create_directory(directory).and_then(|()| files.into_iter().try_for_each(write));
+        written.with_context(|| format!("cannot write the keys to {}", directory.display()))
     }
 }
 

@@ -7,6 +7,7 @@ mod admin;
 pub mod audit;
 pub mod cli;
 mod client;
+pub mod cluster;
 mod console;
 mod demo;
 pub mod engine;

@@ -3,14 +3,19 @@
 use std::borrow::Cow;
 
 use tillwire_protocols::http::{Problem, Request, Response, Step};
-use tillwire_protocols::{Context, backend, cashless, echo, notify, pos, relay, sockjs, stomp, terminal};
+use tillwire_protocols::{
+    Context, Standing, backend, cashless, echo, notify, pos, relay, sockjs, stomp, terminal,
+};
 
+use crate::engine::NO_MAJORITY;
 use crate::{admin, console, openapi};
 
 pub fn route(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
     let segments = request.segments();
     let path: Vec<&str> = segments.iter().map(Cow::as_ref).collect();
+    let standing = cx.host.standing();
     match &path[..] {
+        path if standing == Standing::CutOff && !needs_no_cluster(path) => unavailable(NO_MAJORITY),
         ["webs"] => stomp::upgrade(request),
         ["ws", "device"] => relay::upgrade(cx, request),
         ["websocket", rest @ ..] => sockjs::route(cx, request, rest),
@@ -36,8 +41,26 @@ pub fn route(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
         ["console", rest @ ..] => console::file(rest).into(),
         ["metrics"] => admin::metrics(cx, request),
         ["openapi.json"] => openapi::document().into(),
+        ["readyz"] if standing == Standing::CutOff => unavailable(NO_MAJORITY),
+        ["readyz"] if standing == Standing::Impaired => {
+            unavailable("a shard has no leader that this node reaches")
+        }
         ["healthz" | "readyz"] => Response::bytes(200, "text/plain", b"ok\n".to_vec()).into(),
         ["echo"] if cx.host.limits().echo => echo::upgrade(request),
         _ => Problem::no_route().into(),
     }
+}
+
+/// What an operator needs, to see why a node does not serve.
+fn needs_no_cluster(path: &[&str]) -> bool {
+    matches!(
+        path,
+        [] | ["healthz" | "readyz" | "metrics" | "openapi.json"]
+            | ["console", ..]
+            | ["admin", "v1", "cluster"]
+    )
+}
+
+fn unavailable(why: &str) -> Step {
+    Response::from(Problem::new(503, why)).with_header("Retry-After", "1").into()
 }

@@ -1,7 +1,6 @@
 //! Opening a data directory: its log, its keys, and on first use the `default` tenant.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,12 +12,11 @@ use tillwire_protocols::model::{
 };
 use tillwire_storage::{Disk, Log, LogId, ShardNumber, WriterOptions};
 
-use crate::history::ReadError;
+use crate::cluster::Replica;
 use crate::keeper::Keeper;
 use crate::keyring::{Keyring, new_secret};
-use crate::owed;
 use crate::settings::Settings;
-use crate::shard::{ConnectionId, CoreIndex, Policy, Recovery, Shard};
+use crate::shard::{Charter, ConnectionId, CoreIndex, Onset, Policy, Recovery, Shard};
 use crate::snapshot::Header;
 
 pub const FIRST_TENANT: &str = "default";
@@ -30,6 +28,8 @@ pub struct Store {
     pub keyring: Keyring,
     pub registry: Registry,
     pub shards: Vec<Shard>,
+    /// What a member of a cluster has instead.
+    pub replicas: Option<Vec<Replica>>,
     pub keeper: Keeper,
     /// On first use, the secrets of the first tenant. They are kept nowhere.
     pub first_keys: Option<FirstKeys>,
@@ -74,7 +74,8 @@ impl Store {
         }
         let archive = settings.retention.archive.as_deref();
         let log = log.name_archive(archive).context("cannot use retention.archive")?;
-        let recoveries = read_shards(&log, &settings.derived(), machine.cores)?;
+        let derived = settings.derived();
+        let recoveries = each_shard(&log, machine.cores, |shard| Recovery::read(&log, shard, &derived))?;
         let log_check = recoveries.iter().find_map(|recovery| recovery.state().trail.key_check);
         let known = (settings.admin_token.as_deref(), log_check);
         let keyring = Keyring::open(&*disk, &settings.data.join("keys"), known, random)?;
@@ -87,25 +88,15 @@ impl Store {
                 );
             }
             Header::of_base(&log, shard)?.unwrap_or_default().sweep(&log, shard)?;
+            log.forget_committed(shard)?;
         }
         let checkpoints: Vec<_> = recoveries.iter().map(|recovery| recovery.began_at).collect();
         let keeper = Keeper::new(&log, keyring.notary.clone(), settings, &checkpoints);
-        let segment_age = settings.retention.max_age.map(|age| (age / 4).min(MAX_SEGMENT_AGE));
-        let policy = Policy { segment_age, ..settings.policy.clone() };
-        let cache_bytes = settings.cache_bytes / recoveries.len();
-        let options = WriterOptions {
-            segment_bytes: settings.segment_bytes,
-            block_bytes: machine.block_bytes,
-            cache_bytes,
-        };
+        let charter = charter(&log, &keyring, settings, machine.block_bytes);
         let (mut shards, now) = (Vec::new(), (machine.clock)());
         let registry = recoveries[0].state().registry.clone();
         for recovery in recoveries {
-            let (mut shard, tear) = recovery.resume(
-                (&log, options),
-                policy.clone(),
-                (keyring.notary.clone(), StdRng::from_rng(random)),
-            )?;
+            let (mut shard, tear) = recovery.resume(&charter, StdRng::from_rng(random))?;
             if let Some(tear) = tear {
                 let (segment, kept_in) = (tear.segment.display(), tear.kept_in.display());
                 tracing::warn!(
@@ -113,24 +104,36 @@ impl Store {
                     tear.offset
                 );
             }
-            shard.start(&registry, keyring.check(), now);
-            owed::pay(&mut shard, (log.shard_count(), &keyring), owed::all_terminals(&registry), now);
-            shard.sign(now, false);
+            shard.start(Onset::Restart, (&registry, &keyring), now);
             shard.write_through(&log)?;
             shards.push(shard);
         }
         let is_unused = registry.next_tenant_id() == TenantId(1);
         let first_keys = is_unused.then(|| add_first_tenant(&mut shards[0], &keyring, now, random));
         shards[0].write_through(&log).context("cannot add the first tenant")?;
-        Ok(Self { log, keyring, registry: shards[0].state().registry.clone(), shards, keeper, first_keys })
+        let registry = shards[0].state().registry.clone();
+        Ok(Self { log, keyring, registry, shards, replicas: None, keeper, first_keys })
     }
 }
 
-fn read_shards(log: &Log, derived: &Path, threads: usize) -> Result<Vec<Recovery>, ReadError> {
+pub(crate) fn charter(log: &Log, keyring: &Keyring, settings: &Settings, block_bytes: usize) -> Charter {
+    let segment_age = settings.retention.max_age.map(|age| (age / 4).min(MAX_SEGMENT_AGE));
+    let cache_bytes = settings.cache_bytes / usize::from(log.shard_count());
+    Charter {
+        log: log.clone(),
+        options: WriterOptions { segment_bytes: settings.segment_bytes, block_bytes, cache_bytes },
+        policy: Policy { segment_age, ..settings.policy.clone() },
+        notary: keyring.notary.clone(),
+    }
+}
+
+pub(crate) fn each_shard<T: Send, E: Send>(
+    log: &Log,
+    threads: usize,
+    open: impl Fn(ShardNumber) -> Result<T, E> + Sync,
+) -> Result<Vec<T>, E> {
     let shards: Vec<ShardNumber> = log.shards().collect();
-    let read = |share: &[ShardNumber]| {
-        share.iter().map(|&shard| Recovery::read(log, shard, derived)).collect::<Vec<_>>()
-    };
+    let read = |share: &[ShardNumber]| share.iter().map(|&shard| open(shard)).collect::<Vec<_>>();
     std::thread::scope(|scope| {
         let readers: Vec<_> = shards
             .chunks(shards.len().div_ceil(threads))
@@ -156,17 +159,27 @@ fn add_first_tenant(shard: &mut Shard, keyring: &Keyring, now: Timestamp, random
     let tenant = Amendment::PutTenant { profile, generated: true };
     for amendment in [tenant, key("backend", Role::Service, &service), key("devices", Role::Device, &device)]
     {
-        let remote = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
-        let order = Order {
-            ticket: None,
-            tenant: TenantId(1),
-            tenant_name: FIRST_TENANT,
-            principal: "broker",
-            actor: Actor::Caller(Caller { protocol: "admin", remote, call: "first start" }),
-            command: Command::Amend(Box::new(amendment)),
-            reply: None,
-        };
-        shard.handle_order(ConnectionId { core: CoreIndex(0), slot: 0, generation: 0 }, order, now);
+        amend_at_start(shard, (TenantId(1), FIRST_TENANT), amendment, now);
     }
     FirstKeys { service, device }
+}
+
+/// Changes the registry in the broker's own name, before it serves.
+pub(crate) fn amend_at_start(
+    shard: &mut Shard,
+    (tenant, tenant_name): (TenantId, &str),
+    amendment: Amendment,
+    now: Timestamp,
+) {
+    let remote = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+    let order = Order {
+        ticket: None,
+        tenant,
+        tenant_name,
+        principal: "broker",
+        actor: Actor::Caller(Caller { protocol: "admin", remote, call: "first start" }),
+        command: Command::Amend(Box::new(amendment)),
+        reply: None,
+    };
+    shard.handle_order(ConnectionId { core: CoreIndex(0), slot: 0, generation: 0 }, order, now);
 }

@@ -18,7 +18,7 @@ pub struct Arguments {
     /// What to run, all at once. One may have its own shape, as in relay:queues=4,rate=500
     #[arg(required = true, value_name = "SCENARIO")]
     scenarios: Vec<String>,
-    /// The broker, as host:port, http://host:port or https://host:port
+    /// The broker, as host:port, http://host:port or https://host:port; or a cluster's nodes, with commas
     #[arg(long, default_value = "127.0.0.1:9880")]
     pub address: String,
     /// A PEM file of the authorities to trust, instead of the public ones

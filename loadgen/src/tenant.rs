@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use ureq::Agent;
-use ureq::http::{Method, Request, StatusCode};
+use ureq::http::{HeaderValue, Method, Request, StatusCode};
 
 use crate::{StompLogin, Target};
 
@@ -18,8 +18,9 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Whether the broker has recovered and takes requests.
 pub fn is_ready(target: &Target) -> bool {
-    let answer = target.agent(TIMEOUT).get(format!("{target}/readyz")).call();
-    answer.is_ok_and(|response| response.status() == StatusCode::OK)
+    let mut answers =
+        target.nodes().iter().map(|node| node.agent(TIMEOUT).get(format!("{node}/readyz")).call());
+    answers.all(|answer| answer.is_ok_and(|response| response.status() == StatusCode::OK))
 }
 
 /// The run makes every secret itself, so a call whose answer is lost can be repeated.
@@ -34,7 +35,8 @@ pub struct Tenant {
     pub jwt_secret: String,
     service_key: String,
     admin_token: String,
-    agent: Agent,
+    /// Each node's address, and its agent.
+    agents: Vec<(String, Agent)>,
     /// How long a call is repeated while the broker is away.
     retry_for: Duration,
     numbers_given: Rc<Cell<u32>>,
@@ -48,7 +50,12 @@ impl Tenant {
             jwt_secret: secret(),
             service_key: secret(),
             admin_token: admin_token.to_owned(),
-            agent: target.agent(TIMEOUT),
+            agents: target
+                .nodes()
+                .iter()
+                .map(|_| target.next(TIMEOUT))
+                .map(|(node, patience)| (node.to_string(), node.agent(patience)))
+                .collect(),
             retry_for,
             numbers_given: Rc::default(),
         };
@@ -94,15 +101,15 @@ impl Tenant {
     }
 
     fn call(&self, method: Method, path: &str, token: &str, body: String) -> Result<String> {
-        let request = Request::builder()
-            .method(&method)
-            .uri(format!("{}{path}", self.target))
-            .header("authorization", format!("Bearer {token}"))
-            .header("content-type", "application/json")
-            .body(body)
+        let authorization = HeaderValue::try_from(format!("Bearer {token}"))
             .context("the token cannot be sent in a header")?;
-        let attempt = || {
-            let mut response = self.agent.run(request.clone())?;
+        let mut agents = self.agents.iter().cycle();
+        let mut attempt = || {
+            let (node, agent) = agents.next().expect("a target has a node");
+            let request = Request::builder().method(&method).uri(format!("{node}{path}"));
+            let request =
+                request.header("authorization", &authorization).header("content-type", "application/json");
+            let mut response = agent.run(request.body(&body)?)?;
             Ok::<_, ureq::Error>((response.status(), response.body_mut().read_to_string()?))
         };
         let (started, mut answer, mut is_repeat) = (Instant::now(), attempt(), false);

@@ -9,7 +9,7 @@ use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::host::Host;
 use crate::http::{Exchange, Interruption, Turn};
-use crate::model::{ConnectionId, Notice, Signal, TenantId, Tick};
+use crate::model::{ConnectionId, Notice, ShardIndex, Signal, TenantId, Tick};
 use crate::session::{Ending, Session};
 use crate::sockjs::{self, Tunnel};
 use crate::stream::Stream;
@@ -224,6 +224,24 @@ impl Connection {
                 stream.drop_buffers();
             }
             _ => self.abort(host, reason),
+        }
+    }
+
+    pub fn relies_on(&self, shard: ShardIndex) -> bool {
+        self.session.relies_on(shard)
+    }
+
+    /// The shard is out of reach, so some outcomes never come. The connection says so, and ends.
+    pub fn handle_outage(&mut self, host: &mut dyn Host, shard: ShardIndex, reason: &'static str) {
+        match self.parts(host) {
+            (Phase::Http(exchange), mut cx) => exchange.handle_outage(&mut cx, reason),
+            // It still takes leave of the other shards first, so that its successor finds its messages back
+            // in their places. Any earlier last words go, since they may confirm what is not durable.
+            (Phase::Stream(stream), mut cx) => {
+                cx.session.write_off(shard);
+                stream.end(&mut cx, Ending::by_broker(CloseCode::TRY_LATER, reason));
+            }
+            _ => {}
         }
     }
 

@@ -51,7 +51,7 @@ impl Context<'_> {
 
     /// Submits a command whose outcome the caller gets.
     pub fn ask(&mut self, shard: ShardIndex, command: Command<'_>, reply: Option<Frame<'_>>) {
-        let ticket = self.session.issue_ticket();
+        let ticket = self.session.issue_ticket(shard);
         self.submit(shard, Some(ticket), command, reply);
     }
 

@@ -40,6 +40,21 @@ pub trait Host {
     fn is_barred(&self, address: IpAddr) -> bool;
     fn count_failed_login(&mut self, address: IpAddr);
     fn is_admin_token(&self, token: &str) -> bool;
+    fn standing(&self) -> Standing;
+    /// A token with which a node can join the cluster, and what the registry knows it by.
+    fn draft_invite(&mut self) -> (String, Fingerprint);
+}
+
+/// How this node stands with its cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Alone,
+    /// It reaches every shard's leader.
+    Ready,
+    /// It lacks some shard's.
+    Impaired,
+    /// It has lacked the registry's for too long to trust its copy.
+    CutOff,
 }
 
 /// The settings that connections obey. `docs/configuration.md` describes each.

@@ -33,6 +33,6 @@ mod words;
 
 pub use connection::{Connection, Interest};
 pub use context::Context;
-pub use host::{Destinations, Host, Limits, Router};
+pub use host::{Destinations, Host, Limits, Router, Standing};
 pub use mailbox::Mailbox;
 pub use session::Identity;

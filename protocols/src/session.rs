@@ -31,6 +31,8 @@ pub struct Session {
     pub(crate) id: Option<ActorId>,
     /// The shards that must hear of the end.
     pub(crate) visited: SmallVec<[ShardIndex; 8]>,
+    /// A bit for each shard that an open ticket may wait for. Shards share the bits.
+    awaited: u32,
     pub(crate) ending: Option<Box<Ending>>,
     /// How many of the last tickets are the ending's own.
     pub(crate) leaves: usize,
@@ -91,6 +93,7 @@ impl Session {
             home: None,
             id: None,
             visited: SmallVec::new(),
+            awaited: 0,
             ending: None,
             leaves: 0,
             heard_at: now,
@@ -109,7 +112,13 @@ impl Session {
         self.last_subscription
     }
 
-    pub(crate) fn issue_ticket(&mut self) -> Ticket {
+    /// Whether it waits for the shard, or has something there that lives in its leader's memory.
+    pub(crate) fn relies_on(&self, shard: ShardIndex) -> bool {
+        self.visited.contains(&shard) || (self.open_tickets() > 0 && self.awaited & bit(shard) != 0)
+    }
+
+    pub(crate) fn issue_ticket(&mut self, shard: ShardIndex) -> Ticket {
+        self.awaited = bit(shard) | if self.open_tickets() > 0 { self.awaited } else { 0 };
         self.outcomes.push_back(None);
         Ticket(self.first_ticket.0.wrapping_add(self.outcomes.len() as u32 - 1))
     }
@@ -119,7 +128,17 @@ impl Session {
     }
 
     pub(crate) fn record_outcome(&mut self, ticket: Ticket, outcome: Outcome) {
-        self.outcomes[ticket.0.wrapping_sub(self.first_ticket.0) as usize] = Some(outcome);
+        let index = ticket.0.wrapping_sub(self.first_ticket.0) as usize;
+        if index < self.outcomes.len() {
+            self.outcomes[index] = Some(outcome);
+        }
+    }
+
+    /// Forgets a shard, any ending, and all open tickets. An outcome that still comes for one is dropped.
+    pub(crate) fn write_off(&mut self, shard: ShardIndex) {
+        self.visited.retain(|visited| *visited != shard);
+        self.first_ticket.0 = self.first_ticket.0.wrapping_add(self.outcomes.len() as u32);
+        (self.outcomes, self.ending) = (Burst::default(), None);
     }
 
     /// The oldest ticket's outcome, if it is here.
@@ -213,4 +232,8 @@ impl Ending {
     pub fn saying(self, name: &'static str, bytes: Vec<u8>) -> Self {
         Self { farewell: Some((name, bytes)), ..self }
     }
+}
+
+fn bit(shard: ShardIndex) -> u32 {
+    1 << (u32::from(shard.0) % u32::BITS)
 }

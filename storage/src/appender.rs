@@ -65,6 +65,7 @@ impl<F: Files> Appender<F> {
     }
 
     async fn try_append(&mut self, write: &Write) -> io::Result<()> {
+        self.open.take_if(|_| write.reopens);
         // Readers take zeros at a segment's end for unused space, so giving that back needs no sync.
         if let Some(full) = self.open.take_if(|open| open.start != write.segment) {
             self.files.close(full.file, full.written).await?;

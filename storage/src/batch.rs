@@ -4,6 +4,7 @@ use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
 use crate::error::Flaw;
+use crate::log::Log;
 use crate::position::{LogId, Position, ShardNumber};
 use crate::record::Record;
 
@@ -34,7 +35,7 @@ pub(crate) struct Header {
     pub shard: ShardNumber,
     pub shard_count: u16,
     pub log: LogId,
-    /// The Raft term. Zero on a single node.
+    /// The Raft term. Zero in a log that was never replicated.
     pub term: u64,
     pub sequence: u64,
     pub position: Position,
@@ -51,6 +52,49 @@ pub struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
+    /// Checks bytes that claim to be one batch of this shard.
+    pub fn checked(bytes: &'a [u8], log: &Log, shard: ShardNumber) -> Result<Self, Flaw> {
+        let header = Header::parse(bytes)?;
+        match header.total_bytes as usize == bytes.len() {
+            true if header.is_of(log, shard) => Self::check(header, bytes),
+            true => Err(Flaw::Foreign),
+            false => Err(Flaw::Truncated),
+        }
+    }
+
+    /// Bytes that were checked or sealed before.
+    pub fn trusted(bytes: &'a [u8]) -> Self {
+        Self { header: Header::parse(bytes).expect("it was a batch before"), bytes }
+    }
+
+    /// A batch without records that continues `head`. Every replica makes the same bytes.
+    pub fn blank((log, shard): (&Log, ShardNumber), head: Head, term: u64, block_bytes: usize) -> Vec<u8> {
+        let header = Header {
+            closes_log: false,
+            shard,
+            shard_count: log.shard_count(),
+            log: log.id(),
+            term,
+            sequence: head.sequence,
+            position: head.position,
+            records_bytes: 0,
+            total_bytes: block_bytes as u32,
+            previous: head.hash,
+        };
+        let mut bytes = vec![0; block_bytes];
+        header.seal(&mut bytes);
+        bytes
+    }
+
+    pub fn term(&self) -> u64 {
+        self.header.term
+    }
+
+    /// The head that the next batch continues. It hashes this one.
+    pub fn next_head(&self) -> Head {
+        Head { position: self.end(), sequence: self.header.sequence + 1, hash: self.hash() }
+    }
+
     pub fn position(&self) -> Position {
         self.header.position
     }
@@ -147,6 +191,10 @@ impl Header {
         let fits =
             total.is_multiple_of(SECTOR_BYTES) && HEADER_BYTES + header.records_bytes as usize <= total;
         if fits { Ok(header) } else { Err(Flaw::Checksum) }
+    }
+
+    pub fn is_of(&self, log: &Log, shard: ShardNumber) -> bool {
+        (self.log, self.shard, self.shard_count) == (log.id(), shard, log.shard_count())
     }
 
     /// Writes the header and the CRC into a batch that is otherwise complete.

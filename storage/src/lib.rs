@@ -7,6 +7,7 @@
 
 mod appender;
 mod batch;
+mod commit;
 mod disk;
 mod draft;
 mod error;
@@ -19,6 +20,7 @@ mod reader;
 mod record;
 mod recovery;
 mod remnant;
+mod replica;
 mod rewrite;
 mod scan;
 mod segment;

@@ -24,6 +24,7 @@ pub struct Log {
     archive: Option<PathBuf>,
     id: LogId,
     shard_count: u16,
+    pub(crate) hides_uncommitted: bool,
 }
 
 impl Log {
@@ -45,12 +46,20 @@ impl Log {
         let length = file.read_at(&mut text, 0).at(&path)?;
         let (id, shard_count) =
             parse_manifest(&String::from_utf8_lossy(&text[..length])).map_err(|why| unusable(&path, why))?;
-        Ok(Some(Self { disk, root: root.to_owned(), archive: None, id, shard_count }))
+        Ok(Some(Self {
+            disk,
+            root: root.to_owned(),
+            archive: None,
+            id,
+            shard_count,
+            hides_uncommitted: false,
+        }))
     }
 
     /// Makes an empty log. The manifest comes last, so an interrupted creation can be repeated.
     pub fn create(disk: Arc<dyn Disk>, root: &Path, id: LogId, shard_count: u16) -> Result<Self, Error> {
-        let log = Self { disk, root: root.to_owned(), archive: None, id, shard_count };
+        let log =
+            Self { disk, root: root.to_owned(), archive: None, id, shard_count, hides_uncommitted: false };
         log.disk.create_directory(root).at(root)?;
         for shard in log.shards() {
             let directory = log.shard_directory(shard);
@@ -125,7 +134,8 @@ impl Log {
     /// Where a shard's files end now, with the space that they have reserved.
     pub fn extent(&self, shard: ShardNumber) -> Result<Position, Error> {
         let Some(last) = self.segments(shard)?.pop() else { return Ok(Position(0)) };
-        Ok(Position(last.start.0 + last.open(self).and_then(|file| file.size()).at(&last.path)?))
+        let end = Position(last.start.0 + last.open(self).and_then(|file| file.size()).at(&last.path)?);
+        Ok(self.horizon(shard)?.map_or(end, |horizon| horizon.min(end)))
     }
 }
 

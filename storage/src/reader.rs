@@ -16,6 +16,8 @@ pub struct Reader {
     pub(crate) shard: ShardNumber,
     /// As last listed.
     pub(crate) segments: Vec<Segment>,
+    /// Nothing from here on is read.
+    pub(crate) horizon: Position,
     open: Option<(Position, Box<dyn Source>)>,
     window: Vec<u8>,
     window_start: Position,
@@ -23,8 +25,8 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(log: &Log, shard: ShardNumber) -> Self {
-        let (window, window_start) = (Vec::new(), Position(0));
-        Self { log: log.clone(), shard, segments: Vec::new(), open: None, window, window_start }
+        let (window, window_start, horizon) = (Vec::new(), Position(0), Position(u64::MAX));
+        Self { log: log.clone(), shard, segments: Vec::new(), horizon, open: None, window, window_start }
     }
 
     /// Reads a record with a payload whose place and size the caller has from the log itself.
@@ -84,7 +86,9 @@ impl Reader {
     pub fn refresh(&mut self) -> Result<(), Error> {
         self.window.clear();
         self.open = None;
+        self.horizon = self.log.horizon(self.shard)?.unwrap_or(Position(u64::MAX));
         self.segments = self.log.segments(self.shard)?;
+        self.segments.retain(|segment| segment.start < self.horizon);
         Ok(())
     }
 
@@ -144,8 +148,10 @@ impl Reader {
         };
         // A length that was read from damaged bytes must not size the buffer, and the zeros that pad a
         // segment must not stand in for the next one.
-        let end =
-            file.size().at(path)?.min(self.segments.get(index).map_or(u64::MAX, |next| next.start - start));
+        let end = file
+            .size()
+            .at(path)?
+            .min(self.segments.get(index).map_or(self.horizon, |next| next.start) - start);
         window.resize(end.saturating_sub(position - start).min(length as u64) as usize, 0);
         let filled = file.read_at(&mut window, position - start).at(path)?;
         window.truncate(filled);

@@ -55,8 +55,8 @@ impl Scan {
             let directory = log.shard_directory(shard);
             log.disk.sync_directory(&directory).at(&directory)?;
         }
-        let chain = self.expected.expect("a scan for recovery checks the chain");
-        let writer = Writer::resume(&log, shard, options, segment.unwrap_or(end), end, chain);
+        let head = self.head().expect("a scan for recovery checks the chain");
+        let writer = Writer::resume((&log, shard), options, segment.unwrap_or(end), head);
         Ok(Recovered { writer, closed_cleanly: self.closed_cleanly && tear.is_none(), tear })
     }
 

@@ -48,6 +48,7 @@ impl Scan {
     pub fn fork(&self, position: Position) -> Self {
         let mut reader = Reader::new(&self.reader.log, self.reader.shard);
         reader.segments.clone_from(&self.reader.segments);
+        reader.horizon = self.reader.horizon;
         Self::over(reader, position)
     }
 
@@ -173,9 +174,7 @@ impl Scan {
                 Ok(header) => header,
                 Err(flaw) => return Ok(Err(flaw)),
             };
-        let ours = header.log == self.reader.log.id()
-            && header.shard == self.reader.shard
-            && header.shard_count == self.reader.log.shard_count();
+        let ours = header.is_of(&self.reader.log, self.reader.shard);
         let bytes = self.reader.bytes(position, header.total_bytes as usize, self.ahead_bytes)?;
         if bytes.len() < header.total_bytes as usize {
             return Ok(Err(Flaw::Truncated));

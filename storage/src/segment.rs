@@ -63,6 +63,9 @@ impl Log {
         // A crash during a cut leaves files on both sides of it, and only the base says which count.
         segments.retain(|segment| (segment.form == Form::Plain) == (segment.start >= cut));
         segments.dedup_by_key(|segment| segment.start);
+        if let Some(horizon) = self.horizon(shard)? {
+            segments.retain(|segment| segment.start < horizon);
+        }
         Ok(segments)
     }
 

@@ -34,6 +34,8 @@ pub struct Write {
     pub bytes: Bytes,
     /// Nothing follows this batch until the next start.
     pub closes_log: bool,
+    /// The shard's files were changed since the last such write, so none that is open may be used.
+    pub reopens: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -51,6 +53,7 @@ pub struct Writer {
     /// The open batch: empty, or room for a header and then records.
     open: Vec<u8>,
     open_start: Position,
+    term: u64,
     sequence: u64,
     previous: Hash,
     /// The latest sealed batches that are worth keeping, in order, and then all that are not durable yet.
@@ -65,13 +68,12 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub(crate) fn resume(
-        log: &Log,
-        shard: ShardNumber,
+    /// Continues `head`, which ends the segment that starts at `segment`.
+    pub fn resume(
+        (log, shard): (&Log, ShardNumber),
         options: WriterOptions,
         segment: Position,
-        end: Position,
-        (sequence, previous): (u64, Hash),
+        Head { position: end, sequence, hash: previous }: Head,
     ) -> Self {
         assert!(options.block_bytes > 0 && options.block_bytes.is_multiple_of(SECTOR_BYTES));
         // The log may come from a disk with smaller blocks. A new segment starts aligned.
@@ -84,6 +86,7 @@ impl Writer {
             segment: if aligned { segment } else { end },
             open: Vec::new(),
             open_start: end,
+            term: 0,
             sequence,
             previous,
             recent: VecDeque::new(),
@@ -93,6 +96,11 @@ impl Writer {
             last_bytes: 0,
             writing: false,
         }
+    }
+
+    /// Gives the batches from now on this Raft term.
+    pub fn in_term(self, term: u64) -> Self {
+        Self { term, ..self }
     }
 
     /// Whether the open batch is its segment's first, or would come after a full one.
@@ -233,7 +241,7 @@ impl Writer {
             shard: self.shard,
             shard_count: self.shard_count,
             log: self.log,
-            term: 0,
+            term: self.term,
             sequence: self.sequence,
             position: self.open_start,
             records_bytes: records_bytes as u32,
@@ -245,7 +253,14 @@ impl Writer {
         self.sequence += 1;
         let bytes = Bytes::from(bytes);
         let (shard, segment, offset) = (self.shard, self.segment, self.open_start - self.segment);
-        self.recent.push_back(Write { shard, segment, offset, bytes: bytes.clone(), closes_log });
+        self.recent.push_back(Write {
+            shard,
+            segment,
+            offset,
+            bytes: bytes.clone(),
+            closes_log,
+            reopens: false,
+        });
         self.recent_bytes += bytes.len();
         self.unsynced.push_back(is_kept);
         self.open_start = self.open_start + bytes.len();

@@ -30,7 +30,7 @@ use tillwire_loadgen::{
 };
 
 use super::nats::{self, Api, Operation};
-use super::{Contender, version_of};
+use super::{Clustered, Contender, version_of};
 use crate::server::POLL_INTERVAL;
 
 const READINESS_PATIENCE: Duration = Duration::from_secs(1);
@@ -54,16 +54,7 @@ impl Contender for JetStream {
     }
 
     fn commands(&self, directory: &Path, address: SocketAddr) -> Result<Vec<Command>> {
-        // The plain listener cannot be turned off. Port -1 gives it any free one.
-        let (host, syncing) = (address.ip(), if self.syncs { ", sync_interval: always" } else { "" });
-        let settings = format!(
-            "listen: \"{host}:-1\"\nwebsocket {{ listen: \"{address}\", no_tls: true }}\n\
-             jetstream {{ store_dir: data{syncing} }}\n"
-        );
-        std::fs::write(directory.join("nats.conf"), settings)?;
-        let mut command = Command::new(&self.binary);
-        command.current_dir(directory).args(["--config", "nats.conf"]);
-        Ok(vec![command])
+        Ok(vec![self.serve(directory, address, "")?])
     }
 
     fn is_ready(&self, address: SocketAddr) -> bool {
@@ -73,6 +64,53 @@ impl Contender for JetStream {
     }
 
     fn load(&self, address: SocketAddr, plan: &Plan) -> Result<Report> {
+        self.load_all(&[address], plan)
+    }
+}
+
+impl JetStream {
+    fn serve(&self, directory: &Path, address: SocketAddr, more: &str) -> Result<Command> {
+        // The plain listener cannot be turned off. Port -1 gives it any free one.
+        let (host, syncing) = (address.ip(), if self.syncs { ", sync_interval: always" } else { "" });
+        let settings = format!(
+            "listen: \"{host}:-1\"\nwebsocket {{ listen: \"{address}\", no_tls: true }}\n\
+             jetstream {{ store_dir: data{syncing} }}\n{more}"
+        );
+        std::fs::write(directory.join("nats.conf"), settings)?;
+        let mut command = Command::new(&self.binary);
+        command.current_dir(directory).args(["--config", "nats.conf"]);
+        Ok(command)
+    }
+}
+
+impl Clustered for JetStream {
+    fn node(
+        &self,
+        directory: &Path,
+        (all, peer_port): (&[SocketAddr], u16),
+        node: usize,
+    ) -> Result<Option<Command>> {
+        let (own, route) =
+            (directory.join(format!("node-{node}")), |it: &SocketAddr| format!("{}:{peer_port}", it.ip()));
+        let routes: Vec<_> = all.iter().map(|address| format!("nats://{}", route(address))).collect();
+        let cluster = json!({ "name": "bench", "listen": route(&all[node]), "routes": routes });
+        std::fs::create_dir(&own)?;
+        self.serve(&own, all[node], &format!("server_name: n{node}\ncluster: {cluster}\n")).map(Some)
+    }
+
+    fn is_whole(&self, addresses: &[SocketAddr]) -> bool {
+        let probe =
+            json!({ "name": "probe", "subjects": ["probe"], "num_replicas": addresses.len() }).to_string();
+        let can_create = |&address: &SocketAddr| {
+            Api::connect(address, READINESS_PATIENCE)
+                .and_then(|mut api| api.call::<IgnoredAny>("STREAM.CREATE.probe", &probe))
+                .is_ok()
+        };
+        addresses.iter().all(can_create)
+    }
+
+    /// Every stream and its consumer have a replica on each node.
+    fn load_all(&self, addresses: &[SocketAddr], plan: &Plan) -> Result<Report> {
         let [workload] = plan.workloads[..] else { bail!("NATS runs one workload at a time") };
         let shape = match workload.scenario {
             Scenario::Pipelined | Scenario::Fleet => Shape::Queue,
@@ -80,10 +118,13 @@ impl Contender for JetStream {
             Scenario::Idle => Shape::Plain,
             scenario => bail!("NATS has nothing like {scenario}"),
         };
-        let dialect = Dialect::new(Publisher { address, shape }, Subscriber { address, shape });
+        let dialect = Dialect::new(
+            Publisher { nodes: addresses.to_vec(), shape },
+            Subscriber { nodes: addresses.to_vec(), shape },
+        );
         let report = tillwire_loadgen::drive(plan, vec![dialect], &mut unobserved)?;
         if shape == Shape::Queue && report.faults.is_clean() {
-            confirm_acks(address, workload.queues, plan.patience, report.checked)?;
+            confirm_acks(addresses[0], workload.queues, plan.patience, report.checked)?;
         }
         Ok(report)
     }
@@ -101,7 +142,7 @@ enum Shape {
 }
 
 struct Publisher {
-    address: SocketAddr,
+    nodes: Vec<SocketAddr>,
     shape: Shape,
 }
 
@@ -113,14 +154,16 @@ impl Side for Publisher {
         if self.shape == Shape::Topic {
             stream["republish"] = json!({ "src": name, "dest": inbox });
         }
-        let mut api = Api::connect(self.address, patience)?;
+        stream["num_replicas"] = self.nodes.len().into();
+        let address = self.nodes[(queue + 1) % self.nodes.len()];
+        let mut api = Api::connect(address, patience)?;
         api.call::<IgnoredAny>(&format!("STREAM.CREATE.{name}"), &stream.to_string())?;
         if self.shape == Shape::Queue {
             let config = json!({ "durable_name": "c", "deliver_subject": inbox, "ack_policy": "explicit" });
             let consumer = json!({ "stream_name": name, "config": config });
             api.call::<IgnoredAny>(&format!("CONSUMER.CREATE.{name}.c"), &consumer.to_string())?;
         }
-        nats::connect(self.address, &format!("r{queue}"), patience)
+        nats::connect(address, &format!("r{queue}"), patience)
     }
 
     fn decode<'a>(&self, input: &'a [u8]) -> Decoded<'a> {
@@ -143,14 +186,14 @@ impl Sender for Publisher {
 }
 
 struct Subscriber {
-    address: SocketAddr,
+    nodes: Vec<SocketAddr>,
     shape: Shape,
 }
 
 impl Side for Subscriber {
     fn open(&mut self, QueueNumber(queue): QueueNumber, patience: Duration) -> Result<Connection> {
         let letter = if self.shape == Shape::Plain { 'q' } else { 'd' };
-        nats::connect(self.address, &format!("{letter}{queue}"), patience)
+        nats::connect(self.nodes[queue % self.nodes.len()], &format!("{letter}{queue}"), patience)
     }
 
     fn decode<'a>(&self, input: &'a [u8]) -> Decoded<'a> {

@@ -12,7 +12,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use jetstream::JetStream;
+pub use jetstream::JetStream;
 use rabbitmq::RabbitMq;
 use serde::Serialize;
 pub use tillwire::Tillwire;
@@ -33,6 +33,16 @@ pub trait Contender {
     fn load(&self, address: SocketAddr, plan: &Plan) -> Result<Report>;
 }
 
+/// A contender of which several nodes replicate each message.
+pub trait Clustered: Contender {
+    /// The command of one node, once those before it are far enough. Each has a peer port beside its address.
+    fn node(&self, directory: &Path, all: (&[SocketAddr], u16), node: usize) -> Result<Option<Command>>;
+
+    fn is_whole(&self, addresses: &[SocketAddr]) -> bool;
+
+    fn load_all(&self, addresses: &[SocketAddr], plan: &Plan) -> Result<Report>;
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Entrant {
@@ -51,6 +61,12 @@ pub struct Programs {
     pub nats: Option<PathBuf>,
     /// Where the peers are, or get installed.
     pub peers: PathBuf,
+}
+
+impl Programs {
+    pub fn jetstream(&self, syncs: bool) -> Result<JetStream> {
+        Ok(JetStream { binary: self.nats.clone().map_or_else(|| install::nats(&self.peers), Ok)?, syncs })
+    }
 }
 
 impl Entrant {
@@ -76,10 +92,7 @@ impl Entrant {
             Self::Tillwire => Box::new(tillwire),
             Self::TillwireTls => Box::new(tillwire.with_tls()?),
             Self::TillwireEpoll => Box::new(tillwire.with_setting("runtime=epoll".to_owned())),
-            Self::Nats | Self::NatsSynced => {
-                let binary = programs.nats.clone().map_or_else(|| install::nats(&programs.peers), Ok)?;
-                Box::new(JetStream { binary, syncs: self == Self::NatsSynced })
-            }
+            Self::Nats | Self::NatsSynced => Box::new(programs.jetstream(self == Self::NatsSynced)?),
             Self::Rabbitmq => Box::new(RabbitMq { root: install::rabbitmq(&programs.peers)? }),
         })
     }

@@ -72,7 +72,8 @@ impl Kit {
         let (post, mailboxes): (Vec<_>, Vec<_>) = (0..cores).map(|_| mpsc::channel()).unzip();
         let kit = |(shard, mail): (Shard, _)| {
             let outfit = Outfit {
-                index: CoreIndex(shard.index().0),
+                index: CoreIndex(shard.index().0.into()),
+                replicas: None,
                 core_count: cores,
                 shard_count: cores,
                 shards: vec![shard],
@@ -179,6 +180,6 @@ impl Driver for Memory {
     fn hand_over(&mut self, _: Chore) {}
 
     fn post(&mut self, to: CoreIndex, mail: Mail) {
-        let _ = self.post[usize::from(to.0)].send(mail);
+        let _ = self.post[to.index()].send(mail);
     }
 }

@@ -128,6 +128,7 @@ impl Rig {
             open(&disk, &SETTINGS).expect("the image is sound");
         let core = Core::new(Outfit {
             index: CoreIndex(0),
+            replicas: None,
             core_count: 1,
             shard_count: log.shard_count(),
             shards,

@@ -4,14 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 use serde_json::json;
-use tillwire_protocols::Context;
 use tillwire_protocols::http::{Problem, Request, Response, Step};
 use tillwire_protocols::model::{Command, Erasure, MessageId, Outcome, ShardIndex};
+use tillwire_protocols::{Context, Standing};
 
 use super::inspect::answers;
 use super::{body, is_label, require};
 
 const MAX_IDS: usize = 1000;
+
+type Ids = BTreeMap<ShardIndex, Vec<MessageId>>;
+type Plan = BTreeMap<ShardIndex, BTreeSet<Erasure>>;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -31,39 +34,53 @@ pub fn erase(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Proble
         "`reason` is one line of 1 to 1,024 bytes",
     )?;
     require(is_label(&by, 256), "`requestedBy` is one line of up to 256 bytes")?;
-    let mut by_shard = BTreeMap::<ShardIndex, Vec<MessageId>>::new();
+    let mut by_shard = Ids::new();
     for text in &ids {
         let id = MessageId::parse(text)
             .filter(|id| id.shard().0 < cx.host.shard_count())
             .ok_or_else(|| unknown(text))?;
         by_shard.entry(id.shard()).or_default().push(id);
     }
-    by_shard.iter().for_each(|(&shard, ids)| cx.ask(shard, Command::FindCopies { ids: ids.clone() }, None));
-    Ok(Step::after(move |cx, outcomes| {
-        let plan = check(&outcomes).and_then(|()| plan(by_shard, &outcomes));
-        plan.map_or_else(Step::from, |plan| carry_out(cx, plan, (&by, &reason)))
-    }))
+    Ok(search(cx, (by_shard, Plan::new()), false, (by, reason)))
 }
 
-fn plan(
-    by_shard: BTreeMap<ShardIndex, Vec<MessageId>>,
-    outcomes: &[Outcome],
-) -> Result<Vec<(ShardIndex, BTreeSet<Erasure>)>, Problem> {
-    let of_shard = |((shard, ids), copies): ((_, Vec<MessageId>), Vec<Vec<Erasure>>)| match copies
-        .iter()
-        .position(Vec::is_empty)
-    {
-        Some(index) => Err(unknown(&ids[index].to_string())),
-        None => Ok((shard, copies.into_iter().flatten().collect())),
-    };
-    by_shard.into_iter().zip(answers(outcomes)).map(of_shard).collect()
-}
-
-fn carry_out(
+/// In a cluster, the other nodes are asked for what a leader does not have.
+fn search(
     cx: &mut Context<'_>,
-    plan: Vec<(ShardIndex, BTreeSet<Erasure>)>,
-    (by, reason): (&str, &str),
+    (wanted, mut plan): (Ids, Plan),
+    of_peers: bool,
+    request: (String, String),
 ) -> Step {
+    for (&shard, ids) in &wanted {
+        let ids = ids.clone();
+        cx.ask(
+            shard,
+            if of_peers { Command::FindCopiesOfPeers { ids } } else { Command::FindCopies { ids } },
+            None,
+        );
+    }
+    Step::after(move |cx, outcomes| {
+        if let Err(problem) = check(&outcomes) {
+            return problem.into();
+        }
+        let mut missing = Ids::new();
+        for ((shard, ids), found) in wanted.into_iter().zip(answers::<Vec<Vec<Erasure>>>(&outcomes)) {
+            for (id, copies) in ids.into_iter().zip(found) {
+                match copies.is_empty() {
+                    true => missing.entry(shard).or_default().push(id),
+                    false => plan.entry(shard).or_default().extend(copies),
+                }
+            }
+        }
+        match missing.values().flatten().next() {
+            None => carry_out(cx, plan, (&request.0, &request.1)),
+            Some(id) if of_peers || cx.host.standing() == Standing::Alone => unknown(&id.to_string()).into(),
+            Some(_) => search(cx, (missing, plan), true, request),
+        }
+    })
+}
+
+fn carry_out(cx: &mut Context<'_>, plan: Plan, (by, reason): (&str, &str)) -> Step {
     let mut erased = Vec::new();
     for (shard, erasures) in plan {
         erased.extend(erasures.iter().map(|erasure| MessageId::new(shard, erasure.record).to_string()));

@@ -1,12 +1,13 @@
 //! `GET /metrics`, in Prometheus's text format. A label holds a shard's number or a protocol's name, and
 //! never a user's text.
 
-use tillwire_protocols::Context;
 use tillwire_protocols::http::{Problem, Request, Response, Step};
 use tillwire_protocols::model::{ShardIndex, Survey};
+use tillwire_protocols::{Context, Standing};
 
 use super::inspect::answers;
-use super::{act_for, survey};
+use super::{act_for, cluster, survey};
+use crate::cluster::View;
 use crate::shard::{COMMIT_BOUNDS_MICROS, Reading};
 
 const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -38,6 +39,21 @@ const SERIES: [Series; 15] = [
     }),
 ];
 
+type ReplicaSeries = (&'static str, &'static str, fn(&View) -> u64);
+
+const REPLICA_SERIES: [ReplicaSeries; 6] = [
+    ("leader", "The node that leads, or 0 if this one reaches none", |it| {
+        it.leader.map_or(0, |node| node.0.into())
+    }),
+    ("leading", "1 if this node leads", |it| it.reading.is_some().into()),
+    ("term", "Raft's term, which rises with each election", |it| it.term),
+    ("lag_batches", "Committed batches that the furthest replica lacks", |it| it.lag.unwrap_or(0)),
+    ("voters", "Nodes that count towards a majority", |it| it.roster.voters.len() as u64),
+    ("reachable_voters", "Those of them that the leader reaches", |it| {
+        it.roster.voters.intersection(&it.live).count() as u64
+    }),
+];
+
 pub fn metrics(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
     cx.serve("admin", "GET /metrics");
     let is_for_metrics = |token| {
@@ -50,32 +66,53 @@ pub fn metrics(cx: &mut Context<'_>, request: &Request<'_>) -> Step {
             .into();
     }
     act_for(cx, "");
-    survey::ask(cx, (ShardIndex::all(cx.host.shard_count()), |_| Survey::Meter), |outcomes| {
-        Response::bytes(200, CONTENT_TYPE, exposition(&answers(outcomes).collect::<Vec<_>>()).into()).into()
+    let respond = |text: String| Response::bytes(200, CONTENT_TYPE, text.into()).into();
+    // Each node gives the shards that it leads, so that a sum over the nodes counts nothing twice.
+    if cx.host.standing() != Standing::Alone && request.query("of").is_none_or(|of| of != "cluster") {
+        return cluster::with_views(cx, move |_, views| {
+            let led =
+                views.iter().enumerate().filter_map(|(shard, view)| Some((shard, view.reading.as_ref()?)));
+            respond(exposition(&led.collect::<Vec<_>>()) + &of_replicas(&views))
+        });
+    }
+    survey::ask(cx, (ShardIndex::all(cx.host.shard_count()), |_| Survey::Meter), move |outcomes| {
+        respond(exposition(&answers(outcomes).collect::<Vec<_>>().iter().enumerate().collect::<Vec<_>>()))
     })
 }
 
-fn exposition(shards: &[Reading]) -> String {
-    let head = |name: &str, kind: &str, help: &str| {
-        format!("# HELP tillwire_{name} {help}\n# TYPE tillwire_{name} {kind}\n")
-    };
+fn head(name: &str, kind: &str, help: &str) -> String {
+    format!("# HELP tillwire_{name} {help}\n# TYPE tillwire_{name} {kind}\n")
+}
+
+fn of_replicas(views: &[View]) -> String {
+    let mut text = String::new();
+    for (name, help, value) in REPLICA_SERIES {
+        text += &head(name, "gauge", help);
+        for (shard, view) in views.iter().enumerate() {
+            text += &format!("tillwire_{name}{{shard=\"{shard}\"}} {}\n", value(view));
+        }
+    }
+    text
+}
+
+fn exposition(shards: &[(usize, &Reading)]) -> String {
     let mut text = head("info", "gauge", "The release");
     text += concat!("tillwire_info{version=\"", env!("CARGO_PKG_VERSION"), "\"} 1\n");
     for (name, help, value) in SERIES {
         text += &head(name, if name.ends_with("_total") { "counter" } else { "gauge" }, help);
-        for (shard, reading) in shards.iter().enumerate() {
+        for (shard, reading) in shards {
             text += &format!("tillwire_{name}{{shard=\"{shard}\"}} {}\n", value(reading));
         }
     }
     text += &head("connections", "gauge", "Connections that have logged in");
-    for (shard, reading) in shards.iter().enumerate() {
+    for (shard, reading) in shards {
         for protocol in PROTOCOLS {
             let count = reading.counts.connections.get(protocol).unwrap_or(&0);
             text += &format!("tillwire_connections{{shard=\"{shard}\",protocol=\"{protocol}\"}} {count}\n");
         }
     }
     text += &head("commit_seconds", "histogram", "From a batch's first record until it is durable");
-    for (shard, Reading { counts, .. }) in shards.iter().enumerate() {
+    for (shard, Reading { counts, .. }) in shards {
         let bounds = COMMIT_BOUNDS_MICROS.map(|micros| (micros as f64 / 1e6).to_string());
         let mut count = 0;
         for (bound, commits) in bounds.iter().map(String::as_str).chain(["+Inf"]).zip(counts.commits) {

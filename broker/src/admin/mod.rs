@@ -1,6 +1,7 @@
 //! The admin API.
 
 mod cashless;
+mod cluster;
 mod devices;
 mod erase;
 mod inspect;
@@ -40,6 +41,11 @@ fn serve(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Result<S
         ("GET", ["state"]) => Ok(inspect::state(cx)),
         ("POST", ["erase"]) => erase::erase(cx, request),
         (_, ["erase"]) => Ok(Response::method_not_allowed("POST").into()),
+        ("GET", ["cluster"]) => Ok(cluster::status(cx)),
+        ("POST", ["cluster", "invites"]) => cluster::invite(cx),
+        (_, ["cluster", "invites"]) => Ok(Response::method_not_allowed("POST").into()),
+        ("DELETE", ["cluster", "nodes", id]) => cluster::remove(cx, id),
+        (_, ["cluster", "nodes", _]) => Ok(Response::method_not_allowed("DELETE").into()),
         ("GET", ["connections"]) => inspect::connections(cx, request),
         ("GET", ["tail"]) => survey::tail(cx, request),
         ("GET", ["messages", _]) => backend::story(cx, request),
@@ -118,7 +124,7 @@ fn serve(cx: &mut Context<'_>, request: &Request<'_>, path: &[&str]) -> Result<S
         (_, ["maintenance"]) => Ok(Response::method_not_allowed("GET, PUT").into()),
         (
             _,
-            ["state" | "connections" | "tenants" | "tail"]
+            ["state" | "cluster" | "connections" | "tenants" | "tail"]
             | ["messages", _]
             | ["tenants", _, "queues" | "keys" | "devices" | "terminals" | "restaurants" | "readers"],
         ) => Ok(Response::method_not_allowed("GET").into()),

@@ -1,12 +1,13 @@
 //! What each kind of event says in a line.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tillwire_protocols::model::{ActorId, MessageId, ShardIndex, Timestamp};
 use tillwire_storage::Position;
 
 use super::line::{IN, Line, OUT};
 use crate::events::{Event, How, Why};
 use crate::history::Found;
+use crate::state::Roster;
 
 /// Fills in what the event itself says, and returns its actor.
 pub(super) fn describe(
@@ -169,6 +170,23 @@ pub(super) fn describe(
         Event::MaintenanceSet(it) => {
             line.detail("on", it.on);
             ("maintenance", None, it.actor)
+        }
+        Event::NodeInvited(it) => {
+            line.detail("until", Timestamp(it.until).to_string());
+            ("node_invited", None, it.actor)
+        }
+        Event::NodeJoined(it) => {
+            line.details.extend([("node", it.node.into()), ("peer", it.peer.into())]);
+            (if it.is_founder { "cluster_founded" } else { "node_joined" }, None, it.actor)
+        }
+        Event::NodeRemoved(it) => {
+            line.detail("node", it.node);
+            ("node_removed", None, it.actor)
+        }
+        Event::RosterSet(it) => {
+            let Roster { voters, learners } = Roster::from(it);
+            line.details.extend([("voters", json!(voters)), ("learners", json!(learners))]);
+            ("roster", None, 0)
         }
         Event::CallReplied(it) => {
             line.detail("reply", MessageId::new(shard, it.reply).to_string());

@@ -18,4 +18,5 @@ pub use replay::{Selection, replay};
 pub use state::{Until, state};
 pub use tail::{Tail, tail};
 pub use trace::trace;
+pub(crate) use verify::check_remnants;
 pub use verify::verify;

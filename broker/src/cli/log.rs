@@ -169,7 +169,7 @@ impl Place {
             Some(archive) => Some(archive.clone()),
         };
         ensure!(archive.as_ref().is_none_or(|archive| archive.is_dir()), "--archive names no directory");
-        Ok(log.with_archive(archive.as_deref()))
+        Ok(log.with_archive(archive.as_deref()).only_committed())
     }
 
     /// Retention and erasure wait until the lock is dropped.

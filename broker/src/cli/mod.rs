@@ -15,7 +15,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 use tracing::Level;
 
-use self::remote::{admin, messages};
+use self::remote::{admin, cluster, messages};
 pub use self::time::time;
 
 const EXAMPLES: &str = r#"Examples:
@@ -49,6 +49,9 @@ enum Command {
     /// Manages and inspects a running broker
     #[command(after_help = admin::EXAMPLES)]
     Admin(admin::Arguments),
+    /// Invites, shows and removes the nodes of a cluster
+    #[command(after_help = cluster::EXAMPLES)]
+    Cluster(cluster::Arguments),
     /// Reads the log, also beside a running broker
     #[command(subcommand, after_help = log::EXAMPLES)]
     Log(log::Command),
@@ -81,6 +84,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Send(arguments) => printing(|out| messages::send(arguments, out)),
         Command::Receive(arguments) => printing(|out| messages::receive(arguments, out)),
         Command::Admin(arguments) => printing(|out| admin::run(arguments, out)),
+        Command::Cluster(arguments) => printing(|out| cluster::run(arguments, out)),
         Command::Log(command) => printing(|out| log::run(command, out)),
         Command::Backup(arguments) => log::back_up(arguments),
         Command::Config(command) => printing(|out| config::run(command, out)),

@@ -13,7 +13,8 @@ use crate::store::{FIRST_TENANT, FirstKeys};
 
 pub const EXAMPLES: &str = "Examples:
   broker serve --data /var/lib/tillwire --listen 0.0.0.0:9880
-  broker serve --config /etc/tillwire.toml --set retention.max_age_seconds=604800";
+  broker serve --config /etc/tillwire.toml --set retention.max_age_seconds=604800
+  broker serve --listen 0.0.0.0:9880 --peer 10.0.0.2:9881 --join tillwire1-…";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -29,6 +30,12 @@ pub struct Arguments {
     /// Threads that serve [default: one per CPU]
     #[arg(long, value_name = "N")]
     cores: Option<String>,
+    /// The address at which other nodes reach this one; alone, it founds a cluster
+    #[arg(long, value_name = "ADDR")]
+    peer: Option<String>,
+    /// A token from `broker cluster invite`; only the first start needs it
+    #[arg(long, value_name = "TOKEN")]
+    join: Option<String>,
     /// A TOML file of settings; `broker config defaults` prints one
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -45,7 +52,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         &settings,
         |endpoint, keys| print(first_steps(&settings, endpoint, keys)),
         |started| {
-            let Started { ref endpoints, runtime, cores, shards } = started;
+            let Started { ref endpoints, runtime, cores, shards, .. } = started;
             let (address, runtime) = (endpoints[0].address, runtime.name());
             tracing::info!(%address, runtime, cores, shards, version = env!("CARGO_PKG_VERSION"), "serving");
             print(greeting(&settings, &started));
@@ -67,7 +74,11 @@ impl Arguments {
             settings.set(key.trim(), value)?;
         }
         let listen = (!self.listen.is_empty()).then(|| self.listen.join(","));
-        for (key, value) in [("listen", &listen), ("shards", &self.shards), ("cores", &self.cores)] {
+        let of_cluster = [("cluster.peer", &self.peer), ("cluster.token", &self.join)];
+        for (key, value) in [("listen", &listen), ("shards", &self.shards), ("cores", &self.cores)]
+            .into_iter()
+            .chain(of_cluster)
+        {
             value.iter().try_for_each(|value| settings.set(key, value))?;
         }
         settings.data = self.data.clone().unwrap_or(settings.data);
@@ -77,12 +88,15 @@ impl Arguments {
 
 /// The line about the first address comes last, as the sign that all is ready.
 fn greeting(settings: &Settings, started: &Started) -> String {
-    let Started { endpoints, runtime, cores, shards } = started;
+    let Started { endpoints, runtime, cores, shards, node } = started;
+    let node = node.as_ref().map_or_else(String::new, |(id, peer)| {
+        format!("This is node {id}, and its peers reach it at {peer}\n")
+    });
     let others: String =
         endpoints[1..].iter().map(|&it| format!("Also listening on {}\n", url(it))).collect();
     let (first, runtime, data) = (url(endpoints[0]), runtime.name(), settings.data.display());
     format!(
-        "{others}Tillwire is listening on {first} (cores: {cores}, shards: {shards}, runtime: {runtime}, data: {data})\n"
+        "{node}{others}Tillwire is listening on {first} (cores: {cores}, shards: {shards}, runtime: {runtime}, data: {data})\n"
     )
 }
 

@@ -5,7 +5,7 @@
 
 /**
  * A page that is open. `refresh` is called at once, and then again and again.
- * @typedef {{ nodes: Child[], refresh: () => Promise<void> }} View
+ * @typedef {{ nodes: Child[], refresh: () => Promise<void>, needsNoMajority?: boolean }} View
  */
 
 /**
@@ -15,11 +15,12 @@
 
 /** @type {Record<string, string>} */
 const TONES = {
-  acked: "accent", approved: "accent", answered: "accent", online: "accent", Success: "accent", written: "accent",
+  acked: "accent", approved: "accent", answered: "accent", online: "accent", Success: "accent", written: "accent", reachable: "accent",
   queued: "blue", published: "blue", requeued: "blue", service: "blue",
   sent: "violet", fanned_out: "violet", device: "violet",
-  pending: "amber", Pending: "amber", returned: "amber", withheld: "amber",
+  pending: "amber", Pending: "amber", returned: "amber", withheld: "amber", catching_up: "amber", leaving: "amber",
   dead: "red", denied: "red", expired: "red", rejected: "red", timed_out: "red", redelivery_limit: "red",
+  unreachable: "red", no_leader: "red",
 };
 
 /**

@@ -5,6 +5,7 @@ import { address, button, code, html, labelled, select, setChildren } from "./do
 import { whole } from "./format.js";
 import { takeSample } from "./meter.js";
 import { cashless } from "./pages/cashless.js";
+import { cluster } from "./pages/cluster.js";
 import { connections } from "./pages/connections.js";
 import { devices } from "./pages/devices.js";
 import { message } from "./pages/message.js";
@@ -32,6 +33,7 @@ const MENU = [
   ["devices", "Devices", devices],
   ["cashless", "Cashless", cashless],
   ["tail", "Live tail", tail],
+  ["cluster", "Cluster", cluster],
 ];
 /** @type {Page[]} */
 const PAGES = [...MENU, ["queue", "Queue", queue], ["message", "Message", message]];
@@ -111,7 +113,9 @@ async function enter() {
   try {
     await Promise.all([listTenants(), takeSample()]);
   } catch (error) {
-    return signOut(explain(error));
+    if (!(error instanceof Refused && error.status === 503)) return signOut(explain(error));
+    // A node without a majority can still show why.
+    history.replaceState(null, "", address("cluster"));
   }
   setChildren(document.body, [frame]);
   openPage(true);
@@ -182,9 +186,9 @@ async function act(change) {
 async function refresh(first) {
   const current = view;
   try {
-    await first;
+    await Promise.all([first, current?.needsNoMajority && current.refresh()]);
     if (await listTenants()) return openPage(false);
-    await Promise.all([current?.refresh(), countPending()]);
+    await Promise.all([current?.needsNoMajority || current?.refresh(), countPending()]);
     if (current === view) alert.hidden = true;
   } catch (error) {
     if (current !== view) return;

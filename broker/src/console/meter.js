@@ -15,14 +15,14 @@ export const samples = [];
 
 /** @type {() => Promise<void>} */
 export const takeSample = async () => {
-  const text = await request("GET", "/metrics");
+  const text = await request("GET", "/metrics?of=cluster");
   const all = [...text.matchAll(/^tillwire_(\w+)\{(.*)\} (\S+)$/gm)].map(([, name = "", labels = "", value]) => ({
     name,
     labels: Object.fromEntries([...labels.matchAll(/(\w+)="([^"]*)"/g)].map(([, label, content]) => [label, content])),
     value: Number(value),
   }));
   const sample = { at: performance.now() / 1000, metrics: Map.groupBy(all, ({ name }) => name) };
-  // A count that falls is of a broker that has restarted.
+  // A count that falls is of a broker that has restarted, or of a new leader.
   const last = samples.at(-1);
   if (last && total(sample, "commit_seconds_count") < total(last, "commit_seconds_count")) samples.length = 0;
   samples.push(sample);

@@ -13,7 +13,7 @@ macro_rules! files {
 
 const FILES: &[(&str, &[u8])] = files! {
     "index.html" "console.css" "icon.svg" "main.js" "api.js" "chart.js" "dialogs.js" "dom.js" "format.js" "meter.js" "table.js"
-    "pages/cashless.js" "pages/connections.js" "pages/devices.js" "pages/message.js" "pages/overview.js" "pages/queues.js"
+    "pages/cashless.js" "pages/cluster.js" "pages/connections.js" "pages/devices.js" "pages/message.js" "pages/overview.js" "pages/queues.js"
     "pages/tail.js" "pages/tenants.js"
 };
 

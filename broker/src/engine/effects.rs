@@ -1,13 +1,15 @@
 //! Carrying out effects: on this core's connections, or by mail on another's.
 
 use bytes::Bytes;
-use tillwire_protocols::model::{Memo, Message, Notice, TenantId};
+use tillwire_protocols::model::{Memo, Message, Notice, Registry, ShardIndex, TenantId};
 use tillwire_storage::Record;
 
 use super::hub::Hub;
+use super::replicas::APPLICANT_SLOT;
 use super::{Core, Driver, Stage};
+use crate::cluster::Replica;
 use crate::events::Event;
-use crate::shard::{Amended, CoreIndex, Delivery, Effect, Release};
+use crate::shard::{Amended, CoreIndex, Delivery, Effect, Onset, Release};
 use crate::state::{Stamp, registry};
 use crate::{history, owed};
 
@@ -19,29 +21,23 @@ impl Core {
                 self.hub.shards[index].recycle(effects);
             }
         }
+        for index in 0..self.hub.replicas.len() {
+            while let Some(Release { batch, effects }) = self.hub.replicas[index].poll_release() {
+                effects.into_iter().for_each(|effect| self.carry_out(driver, effect, &batch));
+            }
+        }
     }
 
     pub(super) fn carry_out(&mut self, driver: &mut impl Driver, effect: Effect, batch: &Bytes) {
-        let core = match &effect {
-            Effect::Done(to, ..)
-            | Effect::Deliver(to, ..)
-            | Effect::Available(to, ..)
-            | Effect::Recalled(to, ..)
-            | Effect::CallEnded(to, ..)
-            | Effect::Evicted(to) => to.core,
-            Effect::FanOut(recipients, _) => recipients[0].0.core,
-            Effect::Credit(core, _) | Effect::Debit(core, _) => *core,
-            Effect::Amended(_)
-            | Effect::Read(_)
-            | Effect::Signal(_)
-            | Effect::CallOut(_)
-            | Effect::Keep(_) => self.hub.index,
-        };
+        let core = effect.core().unwrap_or(self.hub.index);
         if core != self.hub.index {
             return self.forward(core, effect, batch);
         }
         let (sockets, hub) = (&mut self.sockets, &mut self.hub);
         match effect {
+            Effect::Done(to, _, outcome) if to.slot == APPLICANT_SLOT => {
+                self.judge_applicant(to.generation, &outcome)
+            }
             Effect::Done(to, ticket, outcome) => sockets.notify(hub, to, Notice::Done(ticket, outcome)),
             Effect::Deliver(to, subscription, delivery) => {
                 sockets.notify(hub, to, Notice::Deliver(subscription, &view(&delivery, batch)));
@@ -72,10 +68,33 @@ impl Core {
             Effect::Keep(chore) => driver.hand_over(*chore),
             Effect::Read(job) => driver.read_log(*job),
             Effect::Amended(amended) => self.pass_on(driver, amended, batch),
+            Effect::SearchPeers(..) => unreachable!("only a member asks for it, and its replica takes it"),
+            Effect::Rerouted(shard, route) => self.reroute(shard, route),
+            Effect::Registry(registry) => {
+                self.replace_registry(&registry);
+                self.next_core()
+                    .into_iter()
+                    .for_each(|next| self.forward(next, Effect::Registry(registry.clone()), batch));
+            }
+            Effect::Fence(index) => match self.next_core() {
+                Some(next) => self.forward(next, Effect::Fence(index), batch),
+                None => self.carry_out(driver, Effect::Fenced(index), batch),
+            },
+            Effect::Fenced(index) => {
+                hub.replica(ShardIndex::REGISTRY).into_iter().for_each(|it| it.handle_fenced(index))
+            }
         }
     }
 
     fn forward(&mut self, core: CoreIndex, mut effect: Effect, batch: &Bytes) {
+        let local = core.local(self.hub.core_count);
+        if let Some(shard) = core.host().filter(|_| local == self.hub.index) {
+            return self
+                .hub
+                .replica(shard)
+                .into_iter()
+                .for_each(|replica| replica.relay(core, &effect, batch));
+        }
         match &mut effect {
             Effect::Deliver(_, _, delivery) => delivery.record.detach(batch),
             Effect::FanOut(_, run) => run.iter_mut().for_each(|delivery| delivery.record.detach(batch)),
@@ -84,7 +103,22 @@ impl Core {
             }
             _ => {}
         }
-        self.hub.effects[usize::from(core.0)].push(effect);
+        self.hub.effects[local.index()].push(effect);
+    }
+
+    fn next_core(&self) -> Option<CoreIndex> {
+        Some(CoreIndex(self.hub.index.0 + 1)).filter(|next| next.0 < self.hub.core_count.into())
+    }
+
+    /// Any change may lie between the two.
+    fn replace_registry(&mut self, registry: &Registry) {
+        self.hub.registry.clone_from(registry);
+        self.sockets.each(&mut self.hub, |connection, hub| connection.handle_registry_change(hub));
+        let Hub { replicas, keyring, shard_count, now, .. } = &mut self.hub;
+        for shard in replicas.iter_mut().filter_map(Replica::led) {
+            shard.drop_removed_tenants(registry, Onset::Election, now.wall);
+            owed::pay(shard, (*shard_count, keyring), owed::all_terminals(registry), now.wall);
+        }
     }
 
     /// A change starts on core 0, which has shard 0, and visits the cores in their order.
@@ -93,8 +127,7 @@ impl Core {
             let event = Record::parse(record.resolve(batch)).and_then(|record| Event::decode(&record).ok());
             self.amend(*stamp, &event.expect("shard 0 has just logged it"));
         }
-        let next = CoreIndex(self.hub.index.0 + 1);
-        if next.0 < self.hub.core_count {
+        if let Some(next) = self.next_core() {
             self.forward(next, Effect::Amended(amended), batch);
         } else if let Some((to, ticket, outcome)) = amended.answer {
             self.carry_out(driver, Effect::Done(to, ticket, outcome), batch);
@@ -105,23 +138,27 @@ impl Core {
         let threatened = registry::threatens(&self.hub.registry, event);
         registry::apply(&mut self.hub.registry, stamp, event);
         if let Some(tenant) = threatened {
-            self.sockets
-                .each_of(&mut self.hub, tenant, |connection, hub| connection.handle_registry_change(hub));
+            self.sockets.each_where(
+                &mut self.hub,
+                |it| it.tenant() == tenant,
+                |connection, hub| connection.handle_registry_change(hub),
+            );
         }
-        let Hub { shards, registry, keyring, shard_count, now, .. } = &mut self.hub;
+        let Hub { shards, replicas, registry, keyring, shard_count, now, .. } = &mut self.hub;
+        // A shard that is closed does the rest at its next start.
+        let open = shards.iter_mut().filter(|_| self.stage != Stage::Closed);
+        let shards = open.chain(replicas.iter_mut().filter_map(Replica::led));
         match *event {
             Event::MaintenanceSet(_) => {
                 self.sockets.each(&mut self.hub, |connection, hub| connection.handle_registry_change(hub))
             }
-            // A shard that is closed does the rest at its next start.
-            _ if self.stage == Stage::Closed => {}
             Event::TenantRemoved(event) => {
-                shards.iter_mut().for_each(|shard| shard.drop_tenant(TenantId(event.tenant), now.wall))
+                shards.for_each(|shard| shard.drop_tenant(TenantId(event.tenant), now.wall))
             }
             Event::TerminalPut(event) => {
                 let terminal =
                     registry.tenant(TenantId(event.tenant)).map(|tenant| (tenant, event.config_id));
-                shards.iter_mut().for_each(|shard| {
+                shards.for_each(|shard| {
                     owed::pay(shard, (*shard_count, keyring), terminal.into_iter(), now.wall)
                 });
             }

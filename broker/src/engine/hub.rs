@@ -2,17 +2,20 @@
 
 use std::net::IpAddr;
 
-use rand::RngCore;
 use rand::rngs::StdRng;
-use tillwire_protocols::model::{Fingerprint, Order, Peer, Registry, ShardIndex, Signal, Tick, Timestamp};
+use rand::{Rng, RngCore};
+use tillwire_protocols::model::{
+    Command, Fingerprint, Order, Peer, Registry, ShardIndex, Signal, Tick, Timestamp,
+};
 use tillwire_protocols::notify::KeySet;
-use tillwire_protocols::{Host, Limits, Router};
+use tillwire_protocols::{Host, Limits, Router, Standing};
 
 use super::key_sets::KeySets;
 use super::quotas::FailedLogins;
 use super::{Driver, Mail, Now, Outfit};
+use crate::cluster::{Authority, Replica};
 use crate::keyring::Keyring;
-use crate::shard::{ConnectionId, CoreIndex, Effect, Errand, Shard};
+use crate::shard::{ConnectionId, CoreIndex, Effect, Errand, Route, Shard};
 
 /// A core reads no socket while its orders of this weight are not yet durable. That bounds every queue
 /// between cores, and every shard's unwritten batches.
@@ -22,6 +25,11 @@ pub(super) struct Hub {
     pub index: CoreIndex,
     pub core_count: u16,
     pub shards: Vec<Shard>,
+    pub replicas: Vec<Replica>,
+    /// In a cluster, one for every shard. A single node has none.
+    pub routes: Vec<Route>,
+    /// The connections whose order has found no way, each with the shard that is given up.
+    pub stranded: Vec<(ConnectionId, ShardIndex)>,
     pub registry: Registry,
     pub now: Now,
     /// The connection that is being served.
@@ -39,13 +47,42 @@ pub(super) struct Hub {
     random: StdRng,
 }
 
+/// What a core has of one of its shards.
+pub(super) enum Part<'a> {
+    Shard(&'a mut Shard),
+    Replica(&'a mut Replica),
+}
+
+impl<'a> Part<'a> {
+    pub fn led(self) -> Option<&'a mut Shard> {
+        match self {
+            Self::Shard(shard) => Some(shard),
+            Self::Replica(replica) => replica.led(),
+        }
+    }
+}
+
 impl Hub {
     pub fn new(outfit: Outfit, failed_logins: FailedLogins) -> Self {
-        let Outfit { index, core_count, shard_count, shards, registry, keyring, limits, random, .. } = outfit;
+        let Outfit {
+            index,
+            core_count,
+            shard_count,
+            shards,
+            replicas,
+            registry,
+            keyring,
+            limits,
+            random,
+            ..
+        } = outfit;
         Self {
             index,
             core_count,
             shards,
+            routes: vec![Route::FIRST; if replicas.is_some() { shard_count.into() } else { 0 }],
+            replicas: replicas.unwrap_or_default(),
+            stranded: Vec::new(),
             registry,
             now: Now::default(),
             current: ConnectionId { core: index, slot: 0, generation: 0 },
@@ -63,8 +100,23 @@ impl Hub {
     }
 
     /// One of this core's shards.
-    pub fn shard(&mut self, shard: ShardIndex) -> &mut Shard {
-        &mut self.shards[usize::from(shard.0 / self.core_count)]
+    pub fn part(&mut self, shard: ShardIndex) -> Part<'_> {
+        let index = usize::from(shard.0 / self.core_count);
+        self.shards.get_mut(index).map_or_else(|| Part::Replica(&mut self.replicas[index]), Part::Shard)
+    }
+
+    pub fn replica(&mut self, shard: ShardIndex) -> Option<&mut Replica> {
+        self.replicas.get_mut(usize::from(shard.0 / self.core_count))
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.shards.iter().any(Shard::has_work)
+            || self.replicas.iter().any(Replica::has_work)
+            || !self.stranded.is_empty()
+    }
+
+    pub fn invite_fingerprint(&self, certificate: &[u8]) -> Fingerprint {
+        self.keyring.fingerprint(&[b"invite", certificate])
     }
 
     pub fn has_credit(&self) -> bool {
@@ -72,12 +124,11 @@ impl Hub {
     }
 
     pub fn handle_parcel(&mut self, mut parcel: &[u8]) {
-        let wall = self.now.wall;
         while !parcel.is_empty() {
-            let ((shard, connection, order), rest): ((_, ConnectionId, _), _) =
+            let ((shard, epoch, connection, order), rest): ((_, _, ConnectionId, _), _) =
                 postcard::take_from_bytes(parcel).expect("a core encoded it");
-            if let surcharge @ 1.. = self.shard(shard).handle_order(connection, order, wall) {
-                self.effects[usize::from(connection.core.0)].push(Effect::Debit(connection.core, surcharge));
+            if let surcharge @ 1.. = self.hand_order(shard, (connection, epoch), order) {
+                self.effects[connection.core.index()].push(Effect::Debit(connection.core, surcharge));
             }
             parcel = rest;
         }
@@ -104,6 +155,21 @@ impl Hub {
         }
         self.errands.drain(..).for_each(|errand| driver.call_out(errand));
         self.shards.iter_mut().filter_map(Shard::poll_write).for_each(|write| driver.append(write));
+    }
+
+    /// Returns the weight that the order's core must add to its own count.
+    fn hand_order(&mut self, shard: ShardIndex, from: (ConnectionId, u32), order: Order<'_>) -> usize {
+        let wall = self.now.wall;
+        match self.part(shard) {
+            Part::Shard(shard) => shard.handle_order(from.0, order, wall),
+            Part::Replica(replica) => replica.handle_order(from, order),
+        }
+    }
+
+    /// Without the registry's leader, a node only lets its connections take their leave.
+    fn has_way(&self, route: Route, order: &Order<'_>) -> bool {
+        let is_trusted = !self.routes[0].is_given_up || matches!(order.command, Command::Leave { .. });
+        (is_trusted && !route.is_given_up) || Replica::answers_itself(order)
     }
 }
 
@@ -134,22 +200,30 @@ impl Host for Hub {
 
     /// A shard of this core reads the order where it lies in the socket's buffer.
     fn submit(&mut self, shard: ShardIndex, order: Order<'_>) {
+        let (core, connection) = (CoreIndex::of(shard, self.core_count), self.current);
+        let epoch = match self.routes.get(usize::from(shard.0)) {
+            Some(&route) if !self.has_way(route, &order) => {
+                return self
+                    .stranded
+                    .push((connection, if route.is_given_up { shard } else { ShardIndex::REGISTRY }));
+            }
+            route => route.map_or(0, |route| route.epoch),
+        };
         self.weight_in_flight += order.weight();
-        let (core, connection, wall) = (shard.0 % self.core_count, self.current, self.now.wall);
-        if core == self.index.0 {
-            self.weight_in_flight += self.shard(shard).handle_order(connection, order, wall);
+        if core == self.index {
+            self.weight_in_flight += self.hand_order(shard, (connection, epoch), order);
             return;
         }
-        let parcel = &mut self.parcels[usize::from(core)];
-        postcard::to_io(&(shard, connection, order), parcel).expect("a Vec takes any write");
+        let parcel = &mut self.parcels[core.index()];
+        postcard::to_io(&(shard, epoch, connection, order), parcel).expect("a Vec takes any write");
     }
 
     fn signal(&mut self, to: Peer, signal: Signal) {
         let core = match to {
-            Peer::Request(request) => request.core.0,
-            Peer::Session(key) => u16::from_le_bytes([key.0[0], key.0[1]]) % self.core_count,
+            Peer::Request(request) => request.core.index(),
+            Peer::Session(key) => (u16::from_le_bytes([key.0[0], key.0[1]]) % self.core_count).into(),
         };
-        self.effects[usize::from(core)].push(Effect::Signal(Box::new((to, self.current, signal))));
+        self.effects[core].push(Effect::Signal(Box::new((to, self.current, signal))));
     }
 
     fn key_set(&self, url: &str) -> Option<(&KeySet, bool)> {
@@ -194,5 +268,20 @@ impl Host for Hub {
 
     fn is_admin_token(&self, token: &str) -> bool {
         self.keyring.is_admin_token(token)
+    }
+
+    fn standing(&self) -> Standing {
+        match self.routes.first() {
+            None => Standing::Alone,
+            Some(of_registry) if of_registry.is_given_up => Standing::CutOff,
+            Some(_) if self.routes.iter().all(|route| route.is_open) => Standing::Ready,
+            Some(_) => Standing::Impaired,
+        }
+    }
+
+    fn draft_invite(&mut self) -> (String, Fingerprint) {
+        let peers = self.registry.cluster.nodes.values().map(|node| node.peer.clone()).collect();
+        let token = Authority::new(&self.keyring.authority_seed).invite(peers, self.random.random());
+        (token.text(), self.invite_fingerprint(&token.credential.certificate))
     }
 }

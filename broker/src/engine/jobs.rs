@@ -21,14 +21,15 @@ const MAX_READ_BYTES: u64 = 2 * 1024 * 1024;
 /// Gives the result, and the core that it is for. An error means that a queue cannot go on.
 pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(CoreIndex, Mail), ReadError> {
     // These show any record's body, and a reader that is open may still have one that has since been erased.
-    if matches!(job, Job::Tail { .. } | Job::Trace { tenant: TenantId(0), .. }) {
+    if matches!(job, Job::Forget | Job::Tail { .. } | Job::Trace { tenant: TenantId(0), .. }) {
         archive.rest();
     }
     let ((connection, ticket), result) = match job {
+        Job::Forget => return Ok((CoreIndex(0), Mail::Effects(Vec::new()))),
         Job::Fetch { shard, queue, records } => {
             let positions = records.iter().map(|wanted| Position(wanted.id.position()));
             let fetched = positions.zip(read(archive, records)?).collect();
-            return Ok((CoreIndex(shard.0 % core_count), Mail::Fetched(*shard, *queue, fetched)));
+            return Ok((CoreIndex::of(*shard, core_count), Mail::Fetched(*shard, *queue, fetched)));
         }
         Job::Peek { asker, subscription, records, .. } | Job::Replay { asker, subscription, records } => {
             let deliveries = |found| {
@@ -82,7 +83,7 @@ pub fn perform(archive: &mut Archive, job: &Job, core_count: u16) -> Result<(Cor
         (Vec::new(), Outcome::Refused(Refusal::Unreadable))
     });
     effects.push(Effect::Done(connection, ticket, outcome));
-    Ok((connection.core, Mail::Effects(effects)))
+    Ok((connection.core.local(core_count), Mail::Effects(effects)))
 }
 
 /// With the tenant, and the body unless that is erased.

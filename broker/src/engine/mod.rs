@@ -6,6 +6,7 @@ mod hub;
 mod jobs;
 mod key_sets;
 mod quotas;
+mod replicas;
 mod sockets;
 mod tunnels;
 
@@ -17,14 +18,16 @@ use bytes::Bytes;
 pub use jobs::perform;
 use rand::rngs::StdRng;
 use tillwire_protocols::http::Problem;
-use tillwire_protocols::model::{Notice, Registry, ShardIndex, Tick, Timestamp};
+use tillwire_protocols::model::{Fingerprint, Notice, Registry, ShardIndex, Tick, Timestamp};
 use tillwire_protocols::notify::KeySet;
 use tillwire_protocols::{Connection, Limits, stomp};
 use tillwire_storage::{Position, Write};
 
-use self::hub::Hub;
+use self::hub::{Hub, Part};
 pub use self::quotas::Quotas;
+pub use self::replicas::NO_MAJORITY;
 use self::sockets::Sockets;
+use crate::cluster::{Applicant, Done, Replica, Verdict};
 use crate::keyring::Keyring;
 use crate::shard::{Asker, CallbackId, Chore, CoreIndex, Effect, Errand, Job, Shard};
 use crate::state::QueueNumber;
@@ -70,6 +73,9 @@ pub enum Mail {
     WantSnapshot(ShardIndex, Position),
     /// The records that no file has any more, unless that failed.
     Wiped(ShardIndex, Option<Vec<Position>>, Option<Asker>),
+    /// What has come of a replica's task.
+    Done(ShardIndex, Done),
+    Applicant(Box<Applicant>),
     DiskLow(bool),
     ShutDown,
     /// The sender has no connection left, and sends no more orders.
@@ -90,6 +96,8 @@ pub struct Outfit {
     pub shard_count: u16,
     /// The shards whose index leaves this core's as its remainder, in order.
     pub shards: Vec<Shard>,
+    /// The same in a cluster, where a core has no shard of its own.
+    pub replicas: Option<Vec<Replica>>,
     pub registry: Registry,
     pub keyring: Keyring,
     pub limits: Limits,
@@ -110,6 +118,11 @@ pub struct Core {
     stage: Stage,
     shutdown_grace: Duration,
     drained_cores: u16,
+    /// Where the other nodes' bytes are read to.
+    peer_buffer: Vec<u8>,
+    /// Of the applicants, by their numbers.
+    claims: Vec<(u32, Fingerprint)>,
+    verdicts: Vec<(u32, Verdict)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,8 +134,14 @@ enum Stage {
     },
     /// Other cores may still send orders.
     Drained,
-    /// The shards have logged the mark of a clean shutdown.
+    /// The shards have logged the mark of a clean shutdown, or the replicas are handing over.
     Closed,
+}
+
+impl Outfit {
+    pub fn own_shards(&self) -> usize {
+        self.replicas.as_ref().map_or(self.shards.len(), Vec::len)
+    }
 }
 
 impl Transport {
@@ -146,12 +165,16 @@ impl Core {
             stage: Stage::Serving,
             shutdown_grace,
             drained_cores: 0,
+            peer_buffer: Vec::new(),
+            claims: Vec::new(),
+            verdicts: Vec::new(),
         }
     }
 
     /// Sets the time for the calls that follow.
     pub fn set_time(&mut self, now: Now) {
         self.hub.now = now;
+        self.hub.replicas.iter_mut().for_each(|replica| replica.set_time(now));
     }
 
     /// Gives a new socket its slot, unless the broker is shutting down.
@@ -174,35 +197,59 @@ impl Core {
 
     pub fn handle_synced(&mut self, shard: ShardIndex) {
         let wall = self.hub.now.wall;
-        self.hub.shard(shard).handle_synced(wall);
+        match self.hub.part(shard) {
+            Part::Shard(shard) => shard.handle_synced(wall),
+            Part::Replica(replica) => replica.handle_synced(),
+        }
     }
 
     pub fn handle_mail(&mut self, driver: &mut impl Driver, mail: Mail) {
         let wall = self.hub.now.wall;
         match mail {
             Mail::Synced(shard) => self.handle_synced(shard),
-            _ if self.stage == Stage::Closed => {}
+            // A replica serves the other nodes until it has handed over.
+            _ if self.stage == Stage::Closed && self.hub.routes.is_empty() => {}
             Mail::Orders(parcel) => self.hub.handle_parcel(&parcel),
             Mail::Effects(effects) => {
                 effects.into_iter().for_each(|effect| self.carry_out(driver, effect, &Bytes::new()))
             }
-            Mail::Fetched(shard, queue, records) => {
-                self.hub.shard(shard).handle_fetched(queue, records, wall)
+            Mail::Fetched(shard, queue, records) => match self.hub.part(shard) {
+                Part::Shard(shard) => shard.handle_fetched(queue, records, wall),
+                Part::Replica(replica) => replica.handle_fetched(queue, records),
+            },
+            Mail::CalledBack(id, url, result) => {
+                if let Some(shard) = self.hub.part(id.shard).led() {
+                    shard.handle_callback_result(
+                        &id,
+                        &url,
+                        result.as_ref().copied().map_err(String::as_str),
+                        wall,
+                    );
+                }
             }
-            Mail::CalledBack(id, url, result) => self.hub.shard(id.shard).handle_callback_result(
-                &id,
-                &url,
-                result.as_ref().copied().map_err(String::as_str),
-                wall,
-            ),
             Mail::Keys(url, keys) => {
                 for connection in self.hub.handle_keys(&url, keys) {
                     self.sockets.notify(&mut self.hub, connection, Notice::KeysFetched);
                 }
             }
-            Mail::WantSnapshot(shard, at) => self.hub.shard(shard).want_snapshot(at),
-            Mail::Wiped(shard, records, asker) => self.hub.shard(shard).handle_wiped(records, asker, wall),
-            Mail::DiskLow(is_low) => self.hub.shards.iter_mut().for_each(|shard| shard.set_disk_low(is_low)),
+            Mail::WantSnapshot(shard, at) => match self.hub.part(shard) {
+                Part::Shard(shard) => shard.want_snapshot(at),
+                Part::Replica(replica) => replica.want_snapshot(at),
+            },
+            Mail::Wiped(shard, records, asker) => match self.hub.part(shard) {
+                Part::Shard(shard) => shard.handle_wiped(records, asker, wall),
+                Part::Replica(replica) => replica.handle_wiped(records.is_some()),
+            },
+            Mail::Done(shard, done) => {
+                if let Some(replica) = self.hub.replica(shard) {
+                    replica.handle_done(done);
+                }
+            }
+            Mail::Applicant(applicant) => self.handle_applicant(*applicant),
+            Mail::DiskLow(is_low) => {
+                self.hub.shards.iter_mut().for_each(|shard| shard.set_disk_low(is_low));
+                self.hub.replicas.iter_mut().for_each(|replica| replica.set_disk_low(is_low));
+            }
             Mail::ShutDown if self.is_serving() => {
                 self.stage = Stage::Draining { until: self.hub.now.tick + self.shutdown_grace };
                 self.sockets.each(&mut self.hub, |connection, hub| connection.handle_shutdown(hub));
@@ -216,6 +263,7 @@ impl Core {
     pub fn take_in(&mut self, driver: &mut impl Driver) {
         self.sockets.read(&mut self.hub, driver);
         self.sockets.fire_timers(&mut self.hub, driver);
+        self.end_stranded();
         let wall = self.hub.now.wall;
         if self.stage != Stage::Closed {
             self.hub
@@ -237,14 +285,16 @@ impl Core {
 
     /// How long the next turn can wait, if nothing happens.
     pub fn patience(&self) -> Duration {
-        if self.sockets.has_work(&self.hub) || self.hub.shards.iter().any(Shard::has_work) {
+        if self.sockets.has_work(&self.hub) || self.hub.has_work() {
             return Duration::ZERO;
         }
         let Now { tick, wall } = self.hub.now;
         let cut_off = if let Stage::Draining { until } = self.stage { until } else { Tick::NEVER };
-        let of_sockets = Duration::from_millis(self.sockets.deadline().min(cut_off).0.saturating_sub(tick.0));
-        let of_shards =
-            self.hub.shards.iter().filter(|_| self.stage != Stage::Closed).map(Shard::deadline).min();
+        let of_replicas = || self.hub.replicas.iter().map(Replica::deadlines);
+        let by_tick = of_replicas().map(|(at, _)| at).fold(self.sockets.deadline().min(cut_off), Tick::min);
+        let of_sockets = Duration::from_millis(by_tick.0.saturating_sub(tick.0));
+        let of_shards = self.hub.shards.iter().filter(|_| self.stage != Stage::Closed).map(Shard::deadline);
+        let of_shards = of_shards.chain(of_replicas().map(|(_, at)| at)).min();
         let of_shards = Duration::from_micros(
             of_shards.unwrap_or(Timestamp::NEVER).0.saturating_sub(wall.0).saturating_add(1),
         );
@@ -257,13 +307,15 @@ impl Core {
     }
 
     pub fn is_finished(&self) -> bool {
-        self.stage == Stage::Closed && self.hub.shards.iter().all(Shard::is_settled)
+        self.stage == Stage::Closed
+            && self.hub.shards.iter().all(Shard::is_settled)
+            && self.hub.replicas.iter().all(Replica::has_left)
     }
 
     fn wind_down(&mut self, driver: &mut impl Driver) {
         if let Stage::Draining { until } = self.stage {
             if self.sockets.is_empty() {
-                (0..self.hub.core_count).for_each(|core| driver.post(CoreIndex(core), Mail::Drained));
+                (0..self.hub.core_count).for_each(|core| driver.post(CoreIndex(core.into()), Mail::Drained));
                 self.stage = Stage::Drained;
             } else if self.hub.now.tick >= until {
                 self.sockets.each(&mut self.hub, |connection, hub| {
@@ -273,6 +325,7 @@ impl Core {
         }
         if self.stage == Stage::Drained && self.drained_cores == self.hub.core_count {
             self.hub.shards.iter_mut().for_each(|shard| shard.close(self.hub.now.wall));
+            self.hub.replicas.iter_mut().for_each(Replica::leave);
             self.stage = Stage::Closed;
             self.hub.send_off(driver);
         }

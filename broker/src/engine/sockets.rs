@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 
 use slab::Slab;
 use tillwire_protocols::Connection;
-use tillwire_protocols::model::{Message, Notice, SubscriptionNumber, TenantId, Tick};
+use tillwire_protocols::model::{Message, Notice, SubscriptionNumber, Tick};
 
 use super::Driver;
 use super::hub::Hub;
@@ -164,15 +164,25 @@ impl Sockets {
     }
 
     pub fn each(&mut self, hub: &mut Hub, act: impl Fn(&mut Connection, &mut Hub)) {
-        for key in self.slots.iter().map(|(key, _)| key).collect::<Vec<_>>() {
+        self.each_where(hub, |_| true, act);
+    }
+
+    pub fn each_where(
+        &mut self,
+        hub: &mut Hub,
+        is_meant: impl Fn(&Connection) -> bool,
+        act: impl Fn(&mut Connection, &mut Hub),
+    ) {
+        let meant = self.slots.iter().filter(|(_, slot)| is_meant(&slot.connection));
+        for key in meant.map(|(key, _)| key).collect::<Vec<_>>() {
             act(self.visit(hub, key), hub);
         }
     }
 
-    pub fn each_of(&mut self, hub: &mut Hub, tenant: TenantId, act: impl Fn(&mut Connection, &mut Hub)) {
-        let of_tenant = self.slots.iter().filter(|(_, slot)| slot.connection.tenant() == tenant);
-        for key in of_tenant.map(|(key, _)| key).collect::<Vec<_>>() {
-            act(self.visit(hub, key), hub);
+    /// Acts on a connection, unless it is gone.
+    pub fn with(&mut self, hub: &mut Hub, id: ConnectionId, act: impl FnOnce(&mut Connection, &mut Hub)) {
+        if self.slots.get(id.slot as usize).is_some_and(|slot| slot.generation == id.generation) {
+            act(self.visit(hub, id.slot as usize), hub);
         }
     }
 

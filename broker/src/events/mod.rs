@@ -408,6 +408,29 @@ events! {
         #[rkyv(with = Boxed)] id: &'a str,
         #[rkyv(with = Boxed)] bytes: &'a [u8],
     }
+    56 NodeInvited {
+        actor: u64,
+        until: u64,
+        invite: [u8; 32],
+    }
+    /// A founder is the only member from here on.
+    57 NodeJoined<'a> {
+        actor: u64,
+        node: u32,
+        is_founder: bool,
+        invite: [u8; 32],
+        claim: [u8; 32],
+        #[rkyv(with = Boxed)] peer: &'a str,
+    }
+    58 NodeRemoved {
+        actor: u64,
+        node: u32,
+    }
+    /// The nodes that hold this shard, four bytes each. It is alone in its batch.
+    59 RosterSet<'a> {
+        #[rkyv(with = Boxed)] voters: &'a [u8],
+        #[rkyv(with = Boxed)] learners: &'a [u8],
+    }
 }
 
 codes! {

@@ -63,6 +63,7 @@ impl Rebuild {
     pub fn step(&mut self, mut admit: impl FnMut(&Found<'_>) -> bool) -> Result<bool, ReadError> {
         let (log, shard) = (&self.log, self.shard);
         let Some(batch) = self.scan.next_batch()? else { return Ok(false) };
+        self.state.trail.terms.note(batch.start().sequence + 1, batch.term());
         for (position, record) in batch.records() {
             let found = Found::decode((log, shard), position, self.state.trail.records, record)?;
             if !admit(&found) {

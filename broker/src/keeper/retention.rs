@@ -65,13 +65,16 @@ impl Keeper {
     pub fn retire(
         &self,
         shard: ShardIndex,
-        head: Head,
+        (head, keep_from): (Head, Option<Position>),
         state: &State,
         now: Timestamp,
     ) -> Result<(), ReadError> {
         let (log, shard) = (&self.log, ShardNumber(shard.0));
         let (old, segments) = (Header::of_base(log, shard)?.unwrap_or_default(), log.segments(shard)?);
-        let wanted = self.plan(now)?[usize::from(shard.0)];
+        if keep_from.is_some_and(|from| from <= old.head.position) {
+            return Ok(());
+        }
+        let wanted = self.plan(now)?[usize::from(shard.0)].min(keep_from.unwrap_or(head.position));
         let starts = segments.iter().map(|segment| segment.start);
         let cut = starts
             .filter(|&start| start <= wanted && start < head.position)

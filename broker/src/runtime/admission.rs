@@ -13,6 +13,7 @@ use anyhow::ensure;
 use socket2::SockRef;
 
 use super::listeners::Door;
+use super::peers::MAX_HANDSHAKES;
 
 /// Closing a socket with unread input resets it, which can destroy the refusal. So each core keeps its
 /// last few open.
@@ -37,9 +38,11 @@ impl Admission {
     pub fn new(
         (wanted, descriptors): (usize, usize),
         (cores, listeners): (usize, usize),
-        shards: u16,
+        (shards, has_peers): (u16, bool),
     ) -> anyhow::Result<Self> {
         let reserve = 36 + (14 + LINGERING + 2 * listeners) * cores + 6 * usize::from(shards);
+        let reserve =
+            reserve + usize::from(has_peers) * (2 * MAX_HANDSHAKES + 8 * cores + 12 * usize::from(shards));
         ensure!(
             descriptors > reserve,
             "the limit of {descriptors} open files is too low: raise `ulimit -n` above {reserve}"

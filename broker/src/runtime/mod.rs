@@ -4,6 +4,7 @@ mod admission;
 mod listeners;
 mod machine;
 mod outbound;
+mod peers;
 mod post;
 mod pump;
 mod readers;
@@ -30,6 +31,7 @@ pub use self::listeners::Endpoint;
 use self::listeners::Listeners;
 pub use self::machine::wall_clock;
 pub use self::outbound::{AddressPolicy, client_tls};
+use self::peers::Place;
 use self::post::PostOffice;
 use self::readers::Readers;
 pub use self::stage::Stage;
@@ -39,7 +41,7 @@ use self::tls::Certificate;
 use crate::engine::{Outfit, Quotas};
 use crate::history::Atlas;
 use crate::settings::{Runtime, Settings};
-use crate::shard::{CoreIndex, Shard};
+use crate::shard::CoreIndex;
 use crate::store::{FirstKeys, Machine, Store};
 
 /// What a running broker tells whoever started it.
@@ -49,6 +51,8 @@ pub struct Started {
     pub runtime: Runtime,
     pub cores: usize,
     pub shards: u16,
+    /// A member's id and peer address.
+    pub node: Option<(u32, String)>,
 }
 
 type RunCore = fn(Kit) -> anyhow::Result<()>;
@@ -62,6 +66,7 @@ pub fn check(settings: &Settings) -> anyhow::Result<Runtime> {
         "{} is no directory that this user can write; `--data` names another",
         nearest.display()
     );
+    Place::plan(settings)?;
     outbound::Client::new(settings)?;
     Listeners::plan(settings, Certificate::load(settings)?.as_ref().map(Certificate::config).transpose()?)?;
     Ok(choose_driver(settings.runtime, machine::cpus(settings.cores)?.len())?.0)
@@ -84,14 +89,18 @@ pub fn serve(
     })?;
     let _lock = DirectoryLock::acquire(&settings.data)?;
     let descriptors = machine::raise_descriptor_limit();
-    let listeners = Listeners::bind(doors, cpus.len())?;
+    let (listeners, place) = (Listeners::bind(doors, cpus.len())?, Place::take(settings)?);
 
     let block_bytes = settings.block_bytes.unwrap_or_else(|| machine::block_bytes(&settings.data));
     let machine = Machine { cores: cpus.len(), block_bytes, clock: &machine::wall_clock };
     let mut random = StdRng::from_os_rng();
-    let store =
-        listeners.while_recovering(|| Store::open(Arc::new(OsDisk), settings, machine, &mut random))?;
-    let Store { log, keyring, registry, shards, keeper, first_keys } = store;
+    let (store, member) = listeners.while_recovering(|| match place {
+        Some(place) => {
+            place.open(settings, machine, &mut random).map(|(store, member)| (store, Some(member)))
+        }
+        None => Store::open(Arc::new(OsDisk), settings, machine, &mut random).map(|store| (store, None)),
+    })?;
+    let Store { log, keyring, registry, mut shards, mut replicas, keeper, first_keys } = store;
     let endpoints = listeners.endpoints();
     if let Some(keys) = &first_keys {
         show_keys(endpoints[0], keys);
@@ -104,22 +113,27 @@ pub fn serve(
     let admission = Admission::new(
         (settings.max_connections, descriptors),
         (cpus.len(), endpoints.len()),
-        log.shard_count(),
+        (log.shard_count(), member.is_some()),
     )?;
     let quotas = Quotas::of(settings, (admission.max(), memory_bytes), cpus.len());
     let errands = outbound::start(client, &post, &admission, &reporter)?;
-    let chores = upkeep::start(keeper, (settings, atlas), &post, &reporter)?;
+    let desk = member.as_ref().map(|member| member.desk.clone());
+    let chores = upkeep::start(keeper, (settings, atlas, desk), &post, &reporter)?;
     shards.iter().filter_map(|shard| shard.owed_wipe(None)).try_for_each(|wipe| chores.send(wipe)).ok();
-    let mut shares: Vec<Vec<Shard>> = cpus.iter().map(|_| Vec::new()).collect();
-    shards.into_iter().for_each(|shard| shares[usize::from(shard.index().0) % cpus.len()].push(shard));
+    let node = member.as_ref().map(|member| (member.identity.node.0, member.identity.peer().to_owned()));
+    let meshes = member.map(|member| member.start((settings, &keyring), &post, &reporter)).transpose()?;
+    let mut meshes = meshes.into_iter().flatten();
 
-    let per_core = shares.into_iter().zip(mailboxes).zip(listeners.into_shares());
-    for (index, ((shards, mailbox), listeners)) in per_core.enumerate() {
+    for (index, (mailbox, listeners)) in mailboxes.into_iter().zip(listeners.into_shares()).enumerate() {
+        let is_own = |shard| CoreIndex::of(shard, cpus.len() as u16).index() == index;
         let outfit = Outfit {
-            index: CoreIndex(index as u16),
+            index: CoreIndex(index as u32),
             core_count: cpus.len() as u16,
             shard_count: log.shard_count(),
-            shards,
+            shards: shards.extract_if(.., |shard| is_own(shard.index())).collect(),
+            replicas: replicas
+                .as_mut()
+                .map(|all| all.extract_if(.., |replica| is_own(replica.index())).collect()),
             registry: registry.clone(),
             keyring: keyring.clone(),
             limits: settings.limits.clone(),
@@ -136,12 +150,21 @@ pub fn serve(
             reporter: reporter.clone(),
         };
         let (log, segment_bytes, sender) = (log.clone(), settings.segment_bytes, reporter.clone());
-        let kit = Kit { outfit, mailbox, listeners, services, log, segment_bytes, cpu: cpus[index] };
+        let kit = Kit {
+            outfit,
+            mailbox,
+            listeners,
+            services,
+            mesh: meshes.next(),
+            log,
+            segment_bytes,
+            cpu: cpus[index],
+        };
         let work = move || run_core(kit).map(|()| drop(sender.send(Report::Finished)));
         spawn(format!("{CORE_THREAD}{index}"), &reporter, work)?;
     }
-    let started = Started { endpoints, runtime, cores: cpus.len(), shards: log.shard_count() };
-    supervisor::supervise(settings, &post, &reports, || announce(started))
+    let started = Started { endpoints, runtime, cores: cpus.len(), shards: log.shard_count(), node };
+    supervisor::supervise((settings, log.shard_count()), &post, &reports, || announce(started))
 }
 
 fn choose_driver(wanted: Option<Runtime>, cores: usize) -> anyhow::Result<(Runtime, RunCore)> {

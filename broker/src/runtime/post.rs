@@ -52,14 +52,14 @@ impl PostOffice {
     /// Mail for a core that has finished is dropped. The bell rings once until it is answered, so its
     /// socket never fills.
     pub fn post(&self, to: CoreIndex, mail: Mail) {
-        let address = &self.0[usize::from(to.0)];
+        let address = &self.0[to.local(self.core_count()).index()];
         if address.sender.send(mail).is_ok() && !address.is_rung.swap(true, Ordering::SeqCst) {
             let _ = (&address.bell).write_all(&[0]);
         }
     }
 
     pub fn broadcast(&self, mail: impl Fn() -> Mail) {
-        (0..self.core_count()).for_each(|core| self.post(CoreIndex(core), mail()));
+        (0..self.core_count()).for_each(|core| self.post(CoreIndex(core.into()), mail()));
     }
 }
 

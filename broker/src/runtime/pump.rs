@@ -11,6 +11,7 @@ use mio::{Events, Interest, Poll, Token};
 
 use super::admission::Porter;
 use super::listeners::{ACCEPT_BURST, ACCEPT_PAUSE, Door, Listener};
+use super::peers::Mesh;
 use super::station::{Appenders, Kit, Station};
 use super::{Report, machine};
 use crate::engine::Core;
@@ -28,7 +29,7 @@ struct Acceptor {
 }
 
 pub fn run(kit: Kit, appenders: impl Appenders) -> anyhow::Result<()> {
-    let Kit { outfit, mailbox, listeners, services, cpu, .. } = kit;
+    let Kit { outfit, mailbox, listeners, services, mut mesh, cpu, .. } = kit;
     machine::pin(cpu)?;
     let (poll, mut bell) = (Poll::new().context("cannot use epoll")?, UnixStream::from_std(mailbox.bell));
     poll.registry().register(&mut bell, BELL, Interest::READABLE)?;
@@ -44,11 +45,16 @@ pub fn run(kit: Kit, appenders: impl Appenders) -> anyhow::Result<()> {
     let (mut porter, reporter) = (Porter::new(&services.admission), services.reporter.clone());
     let (mut core, mut events) = (Core::new(outfit), Events::with_capacity(1024));
     let mut station = Station::new(poll, appenders, services);
-    let _ = reporter.send(Report::Running);
+    mesh.iter_mut().try_for_each(|mesh| mesh.watch_with(station.poll.registry()))?;
+    let mut announce_at = Some(Instant::now() + mesh.as_ref().map_or(Duration::ZERO, Mesh::settling_time));
 
     loop {
         core.set_time(station.now());
+        if announce_at.take_if(|at| core.is_ready() || Instant::now() >= *at).is_some() {
+            let _ = reporter.send(Report::Running);
+        }
         for event in &events {
+            let is_ending = event.is_read_closed() || event.is_error();
             match event.token() {
                 BELL => {
                     while bell.read(&mut [0; 8]).is_ok_and(|count| count == 8) {}
@@ -58,8 +64,10 @@ pub fn run(kit: Kit, appenders: impl Appenders) -> anyhow::Result<()> {
                 Token(token @ FIRST_LISTENER..) => {
                     acceptors[token - FIRST_LISTENER].due.get_or_insert_with(Instant::now);
                 }
+                Token(token @ Mesh::FIRST_TOKEN..) => {
+                    mesh.iter_mut().for_each(|mesh| mesh.handle_readable(token, is_ending));
+                }
                 Token(slot) => {
-                    let is_ending = event.is_read_closed() || event.is_error();
                     if event.is_readable() || is_ending {
                         station.handle_readable(&mut core, slot, is_ending);
                     }
@@ -74,8 +82,11 @@ pub fn run(kit: Kit, appenders: impl Appenders) -> anyhow::Result<()> {
         }
         acceptors.retain(|_| core.is_serving());
         acceptors.iter_mut().for_each(|acceptor| acceptor.accept(&mut porter, &mut station, &mut core));
+        mesh.iter_mut().for_each(|mesh| core.listen(mesh));
         core.take_in(&mut station);
+        mesh.iter_mut().try_for_each(|mesh| core.speak(&mut station, mesh))?;
         core.give_out(&mut station);
+        mesh.iter_mut().try_for_each(|mesh| core.speak(&mut station, mesh))?;
         if core.is_finished() {
             return Ok(());
         }

@@ -52,6 +52,9 @@ impl Readers {
 impl ReaderLine {
     /// A reader that has stopped has reported why, and the process is ending.
     pub fn send(&self, job: Job) {
+        if matches!(job, Job::Forget) {
+            let _ = self.history.send(Job::Forget);
+        }
         let _ = if job.inquirer().is_some() { &self.history } else { &self.backlog }.send(job);
     }
 }
@@ -60,9 +63,9 @@ fn work((log, atlas): (&Log, Atlas), jobs: &Receiver<Job>, post: &PostOffice) ->
     let (mut archive, mut turns, mut first) = (Archive::new(log), Turns::default(), None);
     archive.atlas = atlas;
     loop {
-        for (connection, ticket) in
-            first.take().into_iter().chain(jobs.try_iter()).filter_map(|job| turns.add(job))
-        {
+        // It must not wait for its turn, behind the jobs that it is to come before.
+        let add = |job| if let Job::Forget = job { (archive.rest(), None).1 } else { turns.add(job) };
+        for (connection, ticket) in first.take().into_iter().chain(jobs.try_iter()).filter_map(add) {
             let refusal = Effect::Done(connection, ticket, Outcome::Refused(Refusal::TooManyReads));
             post.post(connection.core, Mail::Effects(vec![refusal]));
         }

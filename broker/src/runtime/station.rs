@@ -14,6 +14,7 @@ use tillwire_storage::{Error, Log, Write};
 
 use super::admission::Admission;
 use super::listeners::{Door, Listener};
+use super::peers::Mesh;
 use super::post::{Mailbox, PostOffice};
 use super::readers::ReaderLine;
 use super::{Report, machine, tls};
@@ -28,6 +29,7 @@ pub struct Kit {
     pub mailbox: Mailbox,
     pub listeners: Vec<Listener>,
     pub services: Services,
+    pub mesh: Option<Mesh>,
     pub log: Log,
     pub segment_bytes: u64,
     pub cpu: usize,
@@ -75,7 +77,7 @@ struct Link {
     is_finishing: bool,
 }
 
-struct Plain {
+pub struct Plain {
     stream: TcpStream,
     /// The last read was short, and no input has been reported since. That spares the read that would block.
     is_drained: bool,
@@ -107,7 +109,7 @@ impl<A: Appenders> Station<A> {
         if is_ending {
             let _ = stream.shutdown(Shutdown::Both);
         }
-        let socket = Plain { stream, is_drained: false, is_ending };
+        let socket = Plain { is_ending, ..Plain::new(stream) };
         self.links[slot] = Some(Link { socket, tls: tls.map(Box::new), is_finishing: false });
     }
 
@@ -120,7 +122,7 @@ impl<A: Appenders> Station<A> {
 
     pub fn handle_readable(&mut self, core: &mut Core, slot: usize, is_ending: bool) {
         if let Some(Some(Link { socket, .. })) = self.links.get_mut(slot) {
-            (socket.is_drained, socket.is_ending) = (false, socket.is_ending || is_ending);
+            socket.handle_readable(is_ending);
             core.handle_readable(slot);
         }
     }
@@ -201,12 +203,26 @@ impl<A: Appenders> Driver for Station<A> {
     }
 }
 
+impl Plain {
+    pub fn new(stream: TcpStream) -> Self {
+        Self { stream, is_drained: false, is_ending: false }
+    }
+
+    pub fn handle_readable(&mut self, is_ending: bool) {
+        (self.is_drained, self.is_ending) = (false, self.is_ending || is_ending);
+    }
+}
+
 impl io::Read for Plain {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.is_drained && !self.is_ending {
             return Err(ErrorKind::WouldBlock.into());
         }
-        self.stream.read(buffer).inspect(|&count| self.is_drained = count < buffer.len())
+        let result = self.stream.read(buffer);
+        self.is_drained = result
+            .as_ref()
+            .map_or_else(|error| error.kind() == ErrorKind::WouldBlock, |&count| count < buffer.len());
+        result
     }
 }
 

@@ -26,17 +26,19 @@ pub enum Report {
     Running,
     Finished,
     Signal,
+    /// One shard has no more use for this node.
+    Dismissed,
     Failed(anyhow::Error),
 }
 
 pub fn supervise(
-    settings: &Settings,
+    (settings, mut shards): (&Settings, u16),
     post: &PostOffice,
     reports: &Receiver<Report>,
     announce: impl FnOnce(),
 ) -> anyhow::Result<()> {
     let (mut starting, mut running, mut announce) = (post.core_count(), post.core_count(), Some(announce));
-    let (mut is_disk_low, mut give_up_at) = (false, None);
+    let (mut is_disk_low, mut has_signal, mut give_up_at) = (false, false, None);
     loop {
         if let Some(is_low) = machine::free_bytes(&settings.data).map(|free| free < settings.reserve_bytes)
             && std::mem::replace(&mut is_disk_low, is_low) != is_low
@@ -56,15 +58,23 @@ pub fn supervise(
             Ok(Report::Running) => starting -= 1,
             Ok(Report::Finished) => running -= 1,
             Ok(Report::Failed(error)) => return Err(error),
-            Ok(Report::Signal) if give_up_at.is_some() => {
+            Ok(Report::Signal) if std::mem::replace(&mut has_signal, true) => {
                 bail!("stopped by a second signal; the next start recovers")
             }
-            Ok(Report::Signal) => {
-                tracing::info!("shutting down");
-                give_up_at = Some(Instant::now() + settings.shutdown_grace + LAST_WRITES);
-                post.broadcast(|| Mail::ShutDown);
-            }
+            Ok(Report::Signal) => {}
+            Ok(Report::Dismissed) => shards -= 1,
             Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => {}
+        }
+        if (has_signal || shards == 0) && give_up_at.is_none() {
+            if shards == 0 {
+                tracing::warn!(
+                    "this node is removed from its cluster; delete its data directory, which has the keys"
+                );
+            }
+            tracing::info!("shutting down");
+            give_up_at =
+                Some(Instant::now() + settings.shutdown_grace + 3 * settings.cluster.election + LAST_WRITES);
+            post.broadcast(|| Mail::ShutDown);
         }
         if let Some(announce) = announce.take_if(|_| starting == 0) {
             announce();

@@ -1,4 +1,5 @@
-//! The keeper's thread. A failure here is reported and stops nothing, since the log is whole without it.
+//! The keeper's thread. A failure of its own work is reported and stops nothing, since the log is whole
+//! without it. That of a replica's task ends the node.
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -10,6 +11,7 @@ use tillwire_storage::{DirectoryLock, Error, Head, Position};
 
 use super::post::PostOffice;
 use super::{Report, spawn, wall_clock};
+use crate::cluster::{Desk, Task};
 use crate::engine::Mail;
 use crate::history::{Atlas, ReadError};
 use crate::keeper::{Keeper, Retention};
@@ -25,51 +27,54 @@ struct Upkeep {
     atlas: Atlas,
     derived: PathBuf,
     post: PostOffice,
-    /// The erasures that wait for the log's lock.
-    wipes: VecDeque<Chore>,
+    desk: Option<Desk>,
+    /// The chores that wait for the log's lock.
+    waiting: VecDeque<Chore>,
 }
 
 pub fn start(
     keeper: Keeper,
-    (settings, atlas): (&Settings, Atlas),
+    (settings, atlas, desk): (&Settings, Atlas, Option<Desk>),
     post: &PostOffice,
     reporter: &Sender<Report>,
 ) -> anyhow::Result<Sender<Chore>> {
     let (sender, chores) = mpsc::channel();
     let (retention, derived) = (settings.retention.clone(), settings.derived());
-    let upkeep = Upkeep { keeper, retention, atlas, derived, post: post.clone(), wipes: VecDeque::new() };
-    let work = move || {
-        upkeep.run(&chores);
-        Ok(())
-    };
-    spawn("keeper".to_owned(), reporter, work).map(|()| sender)
+    let upkeep =
+        Upkeep { keeper, retention, atlas, derived, post: post.clone(), desk, waiting: VecDeque::new() };
+    spawn("keeper".to_owned(), reporter, move || upkeep.run(&chores)).map(|()| sender)
 }
 
 impl Upkeep {
-    fn run(mut self, chores: &Receiver<Chore>) {
+    fn run(mut self, chores: &Receiver<Chore>) -> anyhow::Result<()> {
         for shard in ShardIndex::all(self.keeper.log().shard_count()) {
             self.want_snapshot(shard, self.keeper.next_checkpoint(shard));
         }
         let mut check_at = Instant::now();
         loop {
-            let wait = if self.wipes.is_empty() {
+            let wait = if self.waiting.is_empty() {
                 check_at.saturating_duration_since(Instant::now())
             } else {
                 LOCK_RETRY
             };
             match chores.recv_timeout(wait) {
-                Ok(Chore::Snapshot { shard, head, state }) => self.handle_snapshot(shard, head, state),
-                Ok(wipe) => self.wipes.push_back(wipe),
+                Ok(Chore::Snapshot { shard, head, state, keep_from }) => {
+                    self.handle_snapshot(shard, (head, keep_from), state)
+                }
+                Ok(Chore::Task(shard, task)) if !task.needs_lock() => self.perform(shard, task)?,
+                Ok(chore) => self.waiting.push_back(chore),
                 Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return,
+                Err(RecvTimeoutError::Disconnected) => return Ok(()),
             }
-            self.wipe();
+            self.rewrite()?;
             if Instant::now() >= check_at {
                 let due = self.retention.is_on().then(|| self.keeper.due_for_retention(wall_clock()));
                 let due = due.and_then(|due| reported("apply retention", due));
                 due.into_iter().flatten().for_each(|shard| self.want_snapshot(shard, Position(0)));
-                let has_more =
-                    reported("update the atlas", self.atlas.catch_up(self.keeper.log(), &self.derived));
+                let has_more = reported(
+                    "update the atlas",
+                    self.atlas.catch_up(&self.keeper.log().clone().only_committed(), &self.derived),
+                );
                 let rest =
                     if has_more == Some(true) { Duration::ZERO } else { self.retention.check_interval };
                 check_at = Instant::now() + rest;
@@ -77,7 +82,12 @@ impl Upkeep {
         }
     }
 
-    fn handle_snapshot(&mut self, shard: ShardIndex, head: Head, copy: Option<Box<State>>) {
+    fn handle_snapshot(
+        &mut self,
+        shard: ShardIndex,
+        (head, keep_from): (Head, Option<Position>),
+        copy: Option<Box<State>>,
+    ) {
         let state = copy.map_or_else(|| self.keeper.rebuild(shard, head), |state| Ok(*state));
         match reported("rebuild a shard's state", state) {
             None => self.keeper.put_off(shard, head, 0),
@@ -90,7 +100,9 @@ impl Upkeep {
                 {
                     reported(
                         "apply retention",
-                        lock.and_then(|_lock| self.keeper.retire(shard, head, &state, wall_clock())),
+                        lock.and_then(|_lock| {
+                            self.keeper.retire(shard, (head, keep_from), &state, wall_clock())
+                        }),
                     );
                 }
             }
@@ -98,14 +110,25 @@ impl Upkeep {
         self.want_snapshot(shard, self.keeper.next_checkpoint(shard));
     }
 
-    fn wipe(&mut self) {
-        while !self.wipes.is_empty()
+    fn rewrite(&mut self) -> anyhow::Result<()> {
+        while !self.waiting.is_empty()
             && let Some(lock) = self.lock()
-            && let Some(Chore::Wipe { shard, records, asker }) = self.wipes.pop_front()
         {
-            let done = reported("erase", lock.and_then(|_lock| self.keeper.wipe(shard, &records)));
-            self.send(shard, Mail::Wiped(shard, done.map(|()| records.into_iter().collect()), asker));
+            match self.waiting.pop_front() {
+                Some(Chore::Wipe { shard, records, asker }) => {
+                    let done = reported("erase", lock.and_then(|_lock| self.keeper.wipe(shard, &records)));
+                    self.send(shard, Mail::Wiped(shard, done.map(|()| records.into_iter().collect()), asker));
+                }
+                Some(Chore::Task(shard, task)) => lock.map(|_lock| self.perform(shard, task))??,
+                Some(Chore::Snapshot { .. }) | None => {}
+            }
         }
+        Ok(())
+    }
+
+    fn perform(&self, shard: ShardIndex, task: Task) -> anyhow::Result<()> {
+        let desk = self.desk.as_ref().expect("only a member has replicas");
+        desk.perform(shard, task).map(|done| self.send(shard, Mail::Done(shard, done)))
     }
 
     /// `None` means that a backup or an audit needs the files to stay as they are.
@@ -121,7 +144,7 @@ impl Upkeep {
     }
 
     fn send(&self, shard: ShardIndex, mail: Mail) {
-        self.post.post(CoreIndex(shard.0 % self.post.core_count()), mail);
+        self.post.post(CoreIndex::of(shard, self.post.core_count()), mail);
     }
 }
 

@@ -55,7 +55,7 @@ impl Writers {
             };
             spawn(format!("writer-{}-{number}", core.0), &services.reporter, work).map(|()| sender)
         };
-        let threads = (0..outfit.shards.len().min(MAX_THREADS)).map(start).collect::<Result<_, _>>()?;
+        let threads = (0..outfit.own_shards().min(MAX_THREADS)).map(start).collect::<Result<_, _>>()?;
         Ok(Self { threads, core_count: outfit.core_count })
     }
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 pub use sources::read_text;
 pub use table::{ENTRIES, Entry};
 use tillwire_protocols::Limits;
+pub use values::peer_address;
 
 use crate::keeper::Retention;
 use crate::runtime::AddressPolicy;
@@ -40,6 +41,7 @@ pub struct Settings {
     pub reserve_bytes: u64,
     pub checkpoint_bytes: u64,
     pub retention: Retention,
+    pub cluster: Cluster,
     pub outbound_policy: AddressPolicy,
     pub outbound_timeout: Duration,
     pub outbound_ca_file: Option<PathBuf>,
@@ -49,6 +51,14 @@ pub struct Settings {
     pub admin_token: Option<String>,
     pub limits: Limits,
     pub policy: Policy,
+}
+
+#[derive(Clone, Default)]
+pub struct Cluster {
+    pub peer: Option<String>,
+    pub listen: Option<SocketAddr>,
+    pub token: Option<String>,
+    pub election: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

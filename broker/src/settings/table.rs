@@ -3,8 +3,8 @@
 use tracing::Level;
 
 use super::values::{
-    addresses, block_size, destination, long_seconds, one_of, or_word, origins, path, seconds,
-    seconds_or_zero, switch, token, whole, whole_seconds,
+    address, addresses, block_size, destination, election_seconds, long_seconds, one_of, or_word, origins,
+    path, peer_address, seconds, seconds_or_zero, switch, token, whole, whole_seconds,
 };
 
 use super::{Runtime, Settings};
@@ -182,6 +182,12 @@ pub const ENTRIES: &[Entry] = entries! {
     "cashless.job_timeout_seconds" = "300", policy.cashless.job_timeout: seconds, "A job that is pending for this long is cancelled";
     "cashless.job_keep_seconds" = "604800", policy.cashless.job_keep: seconds, "How long a finished job's status can be asked for, and its id is taken";
     "cashless.max_jobs" = "1000000", policy.cashless.max_jobs: |text| whole(text, 1..=MANY), "The jobs that a tenant has, finished ones included. Beyond that a new one is refused";
+    "cluster.peer" = "off", cluster.peer: |text| or_word("off", text, peer_address),
+        "The host and port at which the other nodes reach this one. It makes a single node a cluster's first, and is fixed from then on";
+    "cluster.listen" = "auto", cluster.listen: |text| or_word("auto", text, address), "Where to listen for them, if that is not `cluster.peer`";
+    "cluster.token" = "off", cluster.token: |text| or_word("off", text, token), "A token from `broker cluster invite`, with which a node without data joins";
+    "cluster.election_seconds" = "1", cluster.election: election_seconds,
+        "A leader that is silent for this long, and up to 0.6 times more, is replaced. Give every node the same";
     "outbound.allow_loopback" = "false", outbound_policy.allows_loopback: switch, "Whether a callback or a `jwksUrl` may lead to a loopback address";
     "outbound.allow_private" = "true", outbound_policy.allows_private: switch, "The same for private networks. Link-local addresses are never allowed";
     "outbound.timeout_seconds" = "5", outbound_timeout: seconds, "Time for one such request";

@@ -93,6 +93,32 @@ pub fn addresses(text: &str) -> Parsed<Vec<SocketAddr>> {
     found.ok_or_else(|| "`off` or addresses with ports, such as 127.0.0.1:9880, with commas".to_owned())
 }
 
+pub fn address(text: &str) -> Parsed<SocketAddr> {
+    let found = addresses(text).ok().filter(|all| all.len() == 1).map(|all| all[0]);
+    found.ok_or_else(|| "an address with a port, such as 0.0.0.0:9881".to_owned())
+}
+
+/// A name stays one, and is looked up for each connection.
+pub fn peer_address(text: &str) -> Parsed<String> {
+    let is_name = |host: &str| {
+        (1..=253).contains(&host.len())
+            && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+    };
+    let is_fit = match text.trim().parse::<SocketAddr>() {
+        Ok(address) => !address.ip().is_unspecified(),
+        Err(_) => text
+            .trim()
+            .split_once(':')
+            .is_some_and(|(host, port)| is_name(host) && port.parse::<u16>().is_ok()),
+    };
+    let expected = "a host and a port that other machines can reach, such as 10.0.0.1:9881";
+    if is_fit { Ok(text.trim().to_owned()) } else { Err(expected.to_owned()) }
+}
+
+pub fn election_seconds(text: &str) -> Parsed<Duration> {
+    seconds_from(text, 0.02, 60.0)
+}
+
 pub fn block_size(text: &str) -> Parsed<usize> {
     whole(text, 512..=65_536)
         .ok()

@@ -39,11 +39,14 @@ impl Shard {
         if let Amendment::SetMaintenance { on } = amendment {
             return Ok((Some(self.log(MaintenanceSet { actor, on })), false));
         }
+        if let Amendment::Cluster(change) = amendment {
+            return Ok((self.change_members(actor, change)?, false));
+        }
         let registry = &self.state.registry;
         let found = registry.tenant(sender.tenant).ok_or(Refusal::NotFound)?;
         let tenant = found.id.0;
         let stamp = match &amendment {
-            Amendment::PutTenant { .. } | Amendment::SetMaintenance { .. } => {
+            Amendment::PutTenant { .. } | Amendment::SetMaintenance { .. } | Amendment::Cluster(_) => {
                 unreachable!("they are handled above")
             }
             Amendment::RemoveTenant => self.log(TenantRemoved { tenant, actor }),

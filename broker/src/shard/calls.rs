@@ -25,6 +25,10 @@ pub(super) struct Watchers {
 }
 
 impl Watchers {
+    pub fn connections(&self) -> impl Iterator<Item = ConnectionId> {
+        self.by_connection.keys().copied()
+    }
+
     pub fn remove(&mut self, connection: ConnectionId) {
         if let Some((message, _)) = self.by_connection.remove(&connection)
             && let Some(watchers) = self.by_call.get_mut(&message)

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tillwire_protocols::model::{
-    CallView, ConnectionId, CoreIndex, DeadReason, HistoryQuery, MessageId, Outcome, Peer, ShardIndex,
-    Signal, SubscriptionNumber, TailQuery, TenantId, Ticket,
+    CallView, ConnectionId, CoreIndex, DeadReason, HistoryQuery, MessageId, Outcome, Peer, Registry,
+    ShardIndex, Signal, SubscriptionNumber, TailQuery, TenantId, Ticket,
 };
 use tillwire_storage::{Head, Position};
 
 use super::QueueView;
+use crate::cluster::Task;
 use crate::history::{Latest, Lead};
 use crate::state::{QueueNumber, Stamp, State};
 
@@ -36,6 +37,26 @@ pub enum Effect {
     Read(Box<Job>),
     CallOut(Box<Errand>),
     Keep(Box<Chore>),
+    /// The leader's replica asks the others for the copies of these messages.
+    SearchPeers(Asker, Box<[MessageId]>),
+    /// The way to a shard's leader has changed. Every core is told.
+    Rerouted(ShardIndex, Route),
+    /// It goes round the cores as a change does, and replaces their copy.
+    Registry(Box<Registry>),
+    /// It follows the registry's changes up to this Raft index round the cores.
+    Fence(u64),
+    /// Every core has passed that.
+    Fenced(u64),
+}
+
+/// What a core knows of the way to a shard's leader.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// It rises whenever orders may have been lost. An order of an earlier epoch is dropped.
+    pub epoch: u32,
+    pub is_open: bool,
+    /// It has been closed for too long, so orders no longer wait for it.
+    pub is_given_up: bool,
 }
 
 pub type Recipients = Arc<[(ConnectionId, SubscriptionNumber)]>;
@@ -51,12 +72,16 @@ pub enum Chore {
         shard: ShardIndex,
         head: Head,
         state: Option<Box<State>>,
+        /// A follower has yet to get what is from here on.
+        keep_from: Option<Position>,
     },
     Wipe {
         shard: ShardIndex,
         records: BTreeSet<Position>,
         asker: Option<Asker>,
     },
+    /// A replica's task that must not run beside a cut or a wipe.
+    Task(ShardIndex, Task),
 }
 
 /// An HTTP request of the broker's own. Its result comes back as mail.
@@ -102,6 +127,8 @@ pub struct Amended {
 /// Work for a thread that may block on the disk.
 #[derive(Debug)]
 pub enum Job {
+    /// Drops all that was read ahead, since a replica's tail may have been replaced.
+    Forget,
     /// The next bodies of a backlog, for the shard.
     Fetch {
         shard: ShardIndex,
@@ -169,6 +196,37 @@ pub struct Wanted {
     pub dead: Option<DeadReason>,
 }
 
+impl Effect {
+    /// The core that it is for, unless any will do.
+    pub fn core(&self) -> Option<CoreIndex> {
+        match self {
+            Self::Done(to, ..)
+            | Self::Deliver(to, ..)
+            | Self::Available(to, ..)
+            | Self::Recalled(to, ..)
+            | Self::CallEnded(to, ..)
+            | Self::Evicted(to) => Some(to.core),
+            Self::FanOut(recipients, _) => Some(recipients[0].0.core),
+            Self::Credit(core, _) | Self::Debit(core, _) => Some(*core),
+            Self::Fenced(_) => Some(CoreIndex(0)),
+            Self::Amended(_)
+            | Self::Read(_)
+            | Self::Signal(_)
+            | Self::CallOut(_)
+            | Self::Keep(_)
+            | Self::SearchPeers(..)
+            | Self::Rerouted(..)
+            | Self::Registry(_)
+            | Self::Fence(_) => None,
+        }
+    }
+}
+
+impl Route {
+    /// A node starts without a way to any leader.
+    pub const FIRST: Self = Self { epoch: 0, is_open: false, is_given_up: true };
+}
+
 impl Job {
     /// Who asks, if it looks back at the log rather than delivers from it.
     pub fn inquirer(&self) -> Option<(TenantId, Asker)> {
@@ -180,7 +238,7 @@ impl Job {
             | Self::Summary { asker, .. }
             | Self::Queues { asker, .. }
             | Self::Tail { asker, .. } => Some((TenantId::default(), asker)),
-            Self::Fetch { .. } | Self::Replay { .. } | Self::Answer { .. } => None,
+            Self::Forget | Self::Fetch { .. } | Self::Replay { .. } | Self::Answer { .. } => None,
         }
     }
 }

@@ -16,6 +16,15 @@ impl Shard {
         None
     }
 
+    pub(super) fn find_copies_of_peers(
+        &mut self,
+        sender: &Sender<'_>,
+        ids: Vec<MessageId>,
+    ) -> Option<Outcome> {
+        self.journal.emit(Effect::SearchPeers((sender.connection, sender.ticket?), ids.into()));
+        None
+    }
+
     /// The keeper rewrites only closed segments. So the one in use ends first, and the erasure's own
     /// records prove that it has.
     pub(super) fn erase(
@@ -45,6 +54,11 @@ impl Shard {
     pub fn owed_wipe(&self, asker: Option<Asker>) -> Option<Chore> {
         let records = self.state.erasures.clone();
         (!records.is_empty()).then_some(Chore::Wipe { shard: self.index, records, asker })
+    }
+
+    /// Asks for the wipe that an earlier leader left undone, once all that is logged is durable.
+    pub fn resume_wipe(&mut self) {
+        self.owed_wipe(None).into_iter().for_each(|chore| self.journal.emit(Effect::Keep(Box::new(chore))));
     }
 
     /// `records` is `None` if the files could not be rewritten.

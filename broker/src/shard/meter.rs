@@ -91,7 +91,7 @@ impl Meter {
 }
 
 impl Shard {
-    pub(super) fn reading(&self) -> Reading {
+    pub fn reading(&self, now: Timestamp) -> Reading {
         let messages = &self.state.messages;
         Reading {
             counts: self.meter.counts.clone(),
@@ -104,7 +104,7 @@ impl Shard {
                 .meter
                 .unsynced
                 .front()
-                .map_or(0, |(_, began)| self.now.0.saturating_sub(began.0)),
+                .map_or(0, |(_, began)| now.0.saturating_sub(began.0)),
             is_disk_low: self.is_disk_low,
         }
     }

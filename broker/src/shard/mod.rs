@@ -11,6 +11,7 @@ mod inspect;
 mod journal;
 mod lanes;
 mod ledger;
+mod members;
 mod meter;
 mod publish;
 mod recovery;
@@ -26,13 +27,15 @@ mod upkeep;
 use std::time::Duration;
 
 pub use calls::payload;
-pub use effect::{Amended, Asker, CallbackId, Chore, Delivery, Effect, Errand, Job, RecordRef, Wanted};
+pub use effect::{
+    Amended, Asker, CallbackId, Chore, Delivery, Effect, Errand, Job, RecordRef, Route, Wanted,
+};
 use hashbrown::HashSet;
 pub use inspect::SessionView;
 pub use journal::Release;
 pub use meter::{COMMIT_BOUNDS_MICROS, Reading};
 pub use publish::Owed;
-pub use recovery::Recovery;
+pub use recovery::{Charter, Onset, Recovery};
 pub use survey::QueueView;
 use tillwire_protocols::cashless::ledger::Rules;
 use tillwire_protocols::http::Problem;
@@ -132,6 +135,10 @@ impl Shard {
 
     pub fn state(&self) -> &State {
         &self.state
+    }
+
+    pub fn into_state(self) -> State {
+        self.state
     }
 
     /// Returns the weight that the order's core must add to its own count.
@@ -236,6 +243,7 @@ impl Shard {
             Command::Survey(survey) => return Ok(self.survey(sender, *survey)),
             Command::Inspect => return Ok(self.summary(sender)),
             Command::FindCopies { ids } => return Ok(self.find_copies(sender, &ids)),
+            Command::FindCopiesOfPeers { ids } => return Ok(self.find_copies_of_peers(sender, ids)),
             Command::Erase { erasures, by, reason } => {
                 return Ok(self.erase(sender, &erasures, (by, reason)));
             }

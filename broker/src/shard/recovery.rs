@@ -5,14 +5,16 @@ use std::path::Path;
 
 use rand::rngs::StdRng;
 use tillwire_protocols::model::{ActorId, Registry, ShardIndex, Timestamp};
-use tillwire_storage::{Log, Position, ShardNumber, Tear, WriterOptions};
+use tillwire_storage::{Log, Position, ShardNumber, Tear, Writer, WriterOptions};
 
 use super::journal::Journal;
 use super::seals::Seals;
 use super::{Policy, Shard};
 use crate::events::{Started, Why};
 use crate::history::{ReadError, Rebuild};
+use crate::keyring::Keyring;
 use crate::notary::Notary;
+use crate::owed;
 use crate::state::{Holder, State};
 
 /// A shard that has been read to its end. Nothing has been written or cut yet.
@@ -20,6 +22,22 @@ pub struct Recovery {
     rebuild: Rebuild,
     /// Where its snapshot was.
     pub began_at: Position,
+}
+
+/// What every shard of a node is made with.
+#[derive(Clone)]
+pub struct Charter {
+    pub log: Log,
+    pub options: WriterOptions,
+    pub policy: Policy,
+    pub notary: Notary,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Onset {
+    Restart,
+    /// The node's registry may be behind, and lack a tenant that is new.
+    Election,
 }
 
 impl Recovery {
@@ -37,19 +55,27 @@ impl Recovery {
     }
 
     /// Cuts a torn tail, and makes the shard ready for writing.
-    pub fn resume(
-        self,
-        (log, options): (&Log, WriterOptions),
-        policy: Policy,
-        (notary, salts): (Notary, StdRng),
-    ) -> Result<(Shard, Option<Tear>), ReadError> {
-        let recovered = self.rebuild.scan.recover(options)?;
-        let shard = Shard {
-            index: ShardIndex(self.rebuild.shard.0),
-            policy,
-            state: self.rebuild.state,
-            seals: Seals::new(log.clone(), notary),
-            journal: Journal::new(recovered.writer, salts),
+    pub fn resume(self, charter: &Charter, salts: StdRng) -> Result<(Shard, Option<Tear>), ReadError> {
+        let Rebuild { shard, scan, state, .. } = self.rebuild;
+        let recovered = scan.recover(charter.options)?;
+        Ok((Shard::new(ShardIndex(shard.0), charter, state, (recovered.writer, salts)), recovered.tear))
+    }
+}
+
+impl Shard {
+    /// `writer` goes on where `state` ends.
+    pub fn new(
+        index: ShardIndex,
+        charter: &Charter,
+        state: State,
+        (writer, salts): (Writer, StdRng),
+    ) -> Self {
+        Self {
+            index,
+            policy: charter.policy.clone(),
+            seals: Seals::new(charter.log.clone(), charter.notary.clone()),
+            journal: Journal::new(writer.in_term(state.trail.terms.last()), salts),
+            state,
             now: Timestamp::default(),
             lanes: Default::default(),
             subscribers: Default::default(),
@@ -65,22 +91,38 @@ impl Recovery {
             dropped: Default::default(),
             is_disk_low: false,
             next_sweep: Timestamp::NEVER,
-        };
-        Ok((shard, recovered.tear))
+        }
     }
-}
 
-impl Shard {
-    /// Logs the start, and the end of whatever a crash cut short. Leases run on.
-    pub fn start(&mut self, registry: &Registry, key_check: u64, now: Timestamp) {
+    /// Logs the start, and the end of whatever the last process or leader left open. Leases run on.
+    pub fn start(&mut self, onset: Onset, (registry, keyring): (&Registry, &Keyring), now: Timestamp) {
         (self.now, self.next_sweep) = (now, now + self.policy.queue_idle);
-        self.log(Started { key_check, release: env!("CARGO_PKG_VERSION") });
+        self.log(Started { key_check: keyring.check(), release: env!("CARGO_PKG_VERSION") });
 
         let held =
             self.state.messages.held.iter().filter(|(_, held)| matches!(held.holder, Holder::Session { .. }));
         for message in held.map(|(&message, _)| message).collect::<BTreeSet<_>>() {
             self.give_back(message, ActorId::BROKER, Why::RESTART, false);
         }
+        self.drop_removed_tenants(registry, onset, now);
+        let reason = match onset {
+            Onset::Restart => "the broker stopped unexpectedly",
+            Onset::Election => "the shard has a new leader",
+        };
+        while let Some(&position) = self.state.sessions.keys().next() {
+            let session = self.end_session(position, reason);
+            self.announce(&session, Some(reason));
+            self.finish();
+        }
+        for (queue, found) in self.state.messages.queues.iter() {
+            self.lanes.watch_expiry(queue, found.backlog.expired(Timestamp::default(), 1).1);
+        }
+        self.finish();
+        owed::pay(self, (self.seals.shard_count(), keyring), owed::all_terminals(registry), now);
+        self.sign(now, false);
+    }
+
+    pub fn drop_removed_tenants(&mut self, registry: &Registry, onset: Onset, now: Timestamp) {
         let with_sessions = self.state.sessions.values().map(|session| session.tenant);
         let tenants = self
             .state
@@ -92,19 +134,13 @@ impl Shard {
             .chain(with_sessions);
         let tenants =
             tenants.chain(self.state.channels.tenants()).chain(self.state.ledgers.by_tenant.keys().copied());
-        for tenant in tenants.filter(|&tenant| registry.tenant(tenant).is_none()).collect::<BTreeSet<_>>() {
+        let is_known = |tenant| onset == Onset::Restart || tenant < registry.next_tenant_id();
+        for tenant in tenants
+            .filter(|&tenant| is_known(tenant) && registry.tenant(tenant).is_none())
+            .collect::<BTreeSet<_>>()
+        {
             self.drop_tenant(tenant, now);
         }
-        const REASON: &str = "the broker stopped unexpectedly";
-        while let Some(&position) = self.state.sessions.keys().next() {
-            let session = self.end_session(position, REASON);
-            self.announce(&session, Some(REASON));
-            self.finish();
-        }
-        for (queue, found) in self.state.messages.queues.iter() {
-            self.lanes.watch_expiry(queue, found.backlog.expired(Timestamp::default(), 1).1);
-        }
-        self.finish();
     }
 
     /// Makes all that is logged durable with blocking calls, and drops the effects. It is for the time

@@ -1,14 +1,12 @@
 //! What the log says of itself: signatures, the start of each segment, and snapshots for the keeper.
 
 use tillwire_protocols::model::Timestamp;
-use tillwire_storage::{Log, Position, ShardNumber};
+use tillwire_storage::{Head, Log, Position, ShardNumber};
 
 use super::{Chore, Effect, Shard};
-use crate::events::{Event, Indexed, Signed};
+use crate::events::{Event, Indexed, RosterSet, Signed};
 use crate::notary::{Claim, Notary};
-
-/// A state with more entries than this would take some milliseconds to copy.
-const MAX_COPIED_ENTRIES: usize = 20_000;
+use crate::state::Roster;
 
 pub(super) struct Seals {
     log: Log,
@@ -24,12 +22,30 @@ impl Seals {
         Self { log, notary, sign_at: Timestamp::NEVER, roll_at: Timestamp::NEVER, snapshot_at: None }
     }
 
+    pub fn shard_count(&self) -> u16 {
+        self.log.shard_count()
+    }
+
     pub fn deadline(&self) -> Timestamp {
         self.sign_at.min(self.roll_at)
     }
 }
 
 impl Shard {
+    /// Where the sealed batches end.
+    pub fn head(&self) -> Head {
+        self.journal.head()
+    }
+
+    /// The batch is a change of Raft's configuration, so it holds nothing else.
+    pub fn log_roster(&mut self, roster: &Roster, now: Timestamp) {
+        self.now = now;
+        self.journal.seal();
+        let [voters, learners] = &roster.encode();
+        self.log(RosterSet { voters, learners });
+        self.journal.seal();
+    }
+
     /// Signs all that has been logged.
     pub fn sign(&mut self, now: Timestamp, is_final: bool) {
         self.now = now;
@@ -77,8 +93,12 @@ impl Shard {
     pub(super) fn offer_snapshot(&mut self) {
         if self.seals.snapshot_at.take_if(|at| *at <= self.journal.head().position).is_some() {
             self.journal.seal();
-            let state = (self.state.entries() <= MAX_COPIED_ENTRIES).then(|| Box::new(self.state.clone()));
-            let chore = Chore::Snapshot { shard: self.index, head: self.journal.head(), state };
+            let chore = Chore::Snapshot {
+                shard: self.index,
+                head: self.journal.head(),
+                state: self.state.quick_copy(),
+                keep_from: None,
+            };
             self.journal.emit(Effect::Keep(Box::new(chore)));
         }
     }

@@ -1,15 +1,17 @@
 //! Sessions: who is connected, who has which seat, and presence.
 
+use std::collections::BTreeSet;
+
 use hashbrown::{HashMap, HashSet};
 use serde::Serialize;
 use tillwire_protocols::json;
 use tillwire_protocols::model::{
-    Actor, ActorId, Outcome, PRESENCE, Publication, Refusal, Seat, SubscriptionNumber, TenantId,
+    Actor, ActorId, Outcome, PRESENCE, Publication, Refusal, Seat, SubscriptionNumber, TenantId, Timestamp,
 };
 use tillwire_storage::Position;
 
 use super::publish::Origin;
-use super::{ConnectionId, Effect, Sender, Shard};
+use super::{ConnectionId, CoreIndex, Effect, Sender, Shard};
 use crate::events::{Connected, Disconnected, Rejected, Why};
 use crate::state::Session;
 
@@ -139,6 +141,17 @@ impl Shard {
         if let Some(session) = self.see_off(connection, reason, by_client) {
             self.visitors.seats.remove(&(session.tenant, session.seat.clone()));
             self.announce(&session, Some(reason));
+        }
+    }
+
+    /// Sees off all connections of the cores that `is_gone` names.
+    pub fn drop_cores(&mut self, is_gone: impl Fn(CoreIndex) -> bool, reason: &str, now: Timestamp) {
+        self.now = now;
+        let Visitors { visitors, refused, .. } = &self.visitors;
+        let known = visitors.keys().chain(refused).copied().chain(self.watchers.connections());
+        for connection in known.filter(|it| is_gone(it.core)).collect::<BTreeSet<_>>() {
+            self.leave(connection, reason, false);
+            self.finish();
         }
     }
 

@@ -31,8 +31,8 @@ impl Shard {
             |items: Option<Vec<_>>| Some(Outcome::Json(json::to_vec(&items.unwrap_or_default()).into()));
         let job = match survey {
             // The figures are needed most when the disk stands still, so they do not wait for it.
-            Survey::Meter => {
-                let reading = Outcome::Json(json::to_vec(&self.reading()).into());
+            Survey::Meter | Survey::Replica => {
+                let reading = Outcome::Json(json::to_vec(&self.reading(self.now)).into());
                 self.journal.emit_now(Effect::Done(asker.0, asker.1, reading));
                 return None;
             }

@@ -15,6 +15,7 @@ mod messages;
 mod nearby;
 mod queues;
 pub mod registry;
+mod replication;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,12 +24,16 @@ pub use calls::Call;
 pub use digest::{Hashing, Overview};
 pub use messages::{Held, Holder, Messages};
 pub use queues::QueueNumber;
+pub use replication::{Roster, Terms};
 use serde::{Deserialize, Serialize};
 use tillwire_protocols::model::{ActorId, Registry, TenantId, Timestamp};
 use tillwire_storage::Position;
 
 use crate::events::{Event, Leased, Sent};
 use crate::history::Index;
+
+/// A state with more entries than this would take some milliseconds to copy.
+const MAX_COPIED_ENTRIES: usize = 20_000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct State {
@@ -61,6 +66,13 @@ pub struct Trail {
     pub end: Position,
     /// The end and the count at the last record that is not about the log itself.
     pub changed: (Position, u64),
+    #[serde(default, skip_serializing_if = "Terms::is_empty")]
+    pub terms: Terms,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub roster: Option<Roster>,
+    /// The last record that changed the registry.
+    #[serde(skip)]
+    pub amended: Position,
 }
 
 /// Where and when a record was written.
@@ -102,8 +114,12 @@ impl State {
         waiting.chain(self.messages.held.keys().copied()).chain(calls).chain(windows)
     }
 
+    pub fn quick_copy(&self) -> Option<Box<Self>> {
+        (self.entries() <= MAX_COPIED_ENTRIES).then(|| Box::new(self.clone()))
+    }
+
     /// About how many things a clone copies. It shares the backlogs.
-    pub fn entries(&self) -> usize {
+    fn entries(&self) -> usize {
         let ledgers = self.ledgers.by_tenant.values().map(|(_, ledger)| ledger.entries()).sum::<usize>();
         let own = self.calls.count() + self.families.newest.len() + self.sessions.len();
         own + ledgers
@@ -117,11 +133,12 @@ impl State {
         let trail = &mut self.trail;
         trail.history.observe(trail.records, stamp.at, event);
         (trail.end, trail.records) = (stamp.position + stamp.size, trail.records + 1);
-        if !matches!(event, Event::Started(_) | Event::Indexed(_) | Event::Signed(_)) {
+        if !matches!(event, Event::Started(_) | Event::Indexed(_) | Event::Signed(_) | Event::RosterSet(_)) {
             trail.changed = (trail.end, trail.records);
         }
         match event {
             Event::Started(event) => trail.key_check = Some(event.key_check),
+            Event::RosterSet(event) => trail.roster = Some(Roster::from(*event)),
             Event::Erased(event) => {
                 self.erasures.insert(Position(event.record));
                 self.calls.note_erased(event);
@@ -206,7 +223,13 @@ impl State {
             | Event::CatalogueSet(_)
             | Event::ImageSet(_)
             | Event::MaintenanceSet(_)
-            | Event::SettingsPut(_) => registry::apply(&mut self.registry, stamp, event),
+            | Event::NodeInvited(_)
+            | Event::NodeJoined(_)
+            | Event::NodeRemoved(_)
+            | Event::SettingsPut(_) => {
+                trail.amended = stamp.position;
+                registry::apply(&mut self.registry, stamp, event)
+            }
         }
         Ok(())
     }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tillwire_protocols::cashless::Catalogue;
 use tillwire_protocols::model::{
-    Device, DeviceStatus, Fingerprint, Key, License, ReaderProfile, Registry, Restaurant, Role, TenantId,
-    TenantProfile, TerminalProfile, UserSettings,
+    Device, DeviceStatus, Fingerprint, Key, License, Membership, Node, NodeId, ReaderProfile, Registry,
+    Restaurant, Role, TenantId, TenantProfile, TerminalProfile, Timestamp, UserSettings,
 };
 
 use super::Stamp;
@@ -99,6 +99,23 @@ pub fn apply(registry: &mut Registry, stamp: Stamp, event: &Event<'_>) {
             }
         }
         Event::MaintenanceSet(event) => registry.is_in_maintenance = event.on,
+        Event::NodeInvited(event) => {
+            registry.cluster.invites.retain(|_, until| *until >= stamp.at);
+            registry.cluster.invites.insert(Fingerprint(event.invite), Timestamp(event.until));
+        }
+        Event::NodeJoined(event) => {
+            let cluster = &mut registry.cluster;
+            if event.is_founder {
+                *cluster = Membership::default();
+            }
+            cluster.invites.remove(&Fingerprint(event.invite));
+            cluster.last_node = NodeId(event.node);
+            cluster.nodes.insert(
+                NodeId(event.node),
+                Node { peer: event.peer.to_owned(), claim: Fingerprint(event.claim) },
+            );
+        }
+        Event::NodeRemoved(event) => drop(registry.cluster.nodes.remove(&NodeId(event.node))),
         _ => {}
     }
 }

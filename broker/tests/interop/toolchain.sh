@@ -7,7 +7,7 @@ classpath=$(printf '/usr/share/java/%s.jar:' okhttp okio jsr305 gson junit4 hamc
 
 install_debian_packages() {
     local package missing=()
-    for package in libokhttp-java libjsr305-java libgoogle-gson-java junit4 chromium jq; do
+    for package in libokhttp-java libjsr305-java libgoogle-gson-java junit4 chromium jq iproute2; do
         [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
     done
     ((${#missing[@]})) || return 0

@@ -4,6 +4,7 @@ mod admin;
 mod audit;
 mod backend;
 mod cashless;
+mod cluster;
 mod crashes;
 mod crowds;
 mod harness;

@@ -268,9 +268,9 @@ pub fn festivals() -> Result<(), Failed> {
         set_up(&mut world);
         for _ in 0..5 {
             festival.live(&mut world, &mut unanswered, random);
-            world.kill();
-            world.cut_power();
-            assert!(world.boot());
+            world.kill(0);
+            world.cut_power(0);
+            assert!(world.boot(0));
         }
         festival.settle(&mut world);
 

@@ -8,6 +8,7 @@ use std::task::{Context, Poll, Waker};
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use tillwire_broker::cluster::{Desk, Task};
 use tillwire_broker::engine::{self, Core, Driver, Mail, Now, Outfit, Quotas, Transport};
 use tillwire_broker::history::Archive;
 use tillwire_broker::keeper::Keeper;
@@ -18,13 +19,19 @@ use tillwire_protocols::model::{ShardIndex, Timestamp};
 use tillwire_storage::{Appender, Error, MemoryDisk, Position, Write};
 
 use crate::network::{Line, Sockets};
+use crate::peers::{Mesh, Site};
 use crate::segments::Segments;
 use crate::world::Bug;
 
 type Writing = Pin<Box<dyn Future<Output = Result<Appender<Segments>, Error>>>>;
 
 pub struct Process {
+    /// The keeper then cannot read every shard.
+    pub may_be_damaged: bool,
     cores: Vec<(Core, Surroundings)>,
+    /// A member has one for each core.
+    meshes: Vec<Mesh>,
+    desk: Option<Desk>,
     writers: BTreeMap<u16, Writer>,
     /// By receiver and sender. Only the mail between two cores keeps its order.
     mail: BTreeMap<(CoreIndex, usize), VecDeque<Mail>>,
@@ -53,17 +60,20 @@ struct Writer {
 
 impl Process {
     pub fn start(
-        store: Store,
+        (store, member): (Store, Option<(Desk, Site)>),
         settings: &Settings,
         (disk, bug): (&MemoryDisk, Option<Bug>),
         random: &mut StdRng,
     ) -> Self {
-        let Store { log, keyring, registry, mut shards, keeper, .. } = store;
+        let Store { log, keyring, registry, mut shards, mut replicas, keeper, .. } = store;
         let (core_count, chores) =
             (random.random_range(1..=3), shards.iter().filter_map(|it| it.owed_wipe(None)).collect());
         let core = |index: u16| {
             let outfit = Outfit {
-                index: CoreIndex(index),
+                index: CoreIndex(index.into()),
+                replicas: replicas
+                    .as_mut()
+                    .map(|all| all.extract_if(.., |it| it.index().0 % core_count == index).collect()),
                 core_count,
                 shard_count: log.shard_count(),
                 shards: shards.extract_if(.., |shard| shard.index().0 % core_count == index).collect(),
@@ -86,8 +96,12 @@ impl Process {
         };
         let (cores, writers) =
             ((0..core_count).map(core).collect(), (0..log.shard_count()).map(writer).collect());
+        let (desk, site) = member.unzip();
         Self {
+            may_be_damaged: false,
             cores,
+            meshes: (0..core_count).filter_map(|_| site.clone().map(Mesh::new)).collect(),
+            desk,
             writers,
             mail: BTreeMap::new(),
             chores,
@@ -110,27 +124,46 @@ impl Process {
     }
 
     pub fn broadcast(&mut self, mail: impl Fn() -> Mail) {
-        (0..self.cores.len() as u16).for_each(|core| self.post(CoreIndex(core), mail()));
+        (0..self.cores.len() as u32).for_each(|core| self.post(CoreIndex(core), mail()));
     }
 
     pub fn is_finished(&self) -> bool {
         self.cores.iter().all(|(core, _)| core.is_finished())
     }
 
-    /// Lets one thing happen. An error is a log write that has failed, which ends the process.
-    pub fn step(&mut self, now: Now, random: &mut StdRng) -> Result<(), Error> {
+    pub fn is_ready(&self) -> bool {
+        self.cores.iter().all(|(core, _)| core.is_ready() && core.is_serving())
+    }
+
+    pub fn meshes(&mut self) -> impl Iterator<Item = &mut Mesh> {
+        self.meshes.iter_mut()
+    }
+
+    pub fn mesh_of(&mut self, shard: ShardIndex) -> &mut Mesh {
+        let core = self.core_of(shard);
+        &mut self.meshes[core.index()]
+    }
+
+    /// Lets one thing happen. An error is a write that has failed, which ends the process.
+    pub fn step(&mut self, now: Now, random: &mut StdRng) -> anyhow::Result<()> {
         self.cores.iter_mut().for_each(|(core, _)| core.set_time(now));
         let (index, core_count) = (random.random_range(0..self.cores.len()), self.cores.len() as u16);
         let (core, surroundings) = &mut self.cores[index];
-        match random.random_range(0..400) {
+        let mut mesh = self.meshes.get_mut(index);
+        match random.random_range(0..if mesh.is_some() { 460 } else { 400 }) {
             0..100 => {
                 for (slot, is_readable, is_writable) in surroundings.sockets.poll() {
                     is_readable.then(|| core.handle_readable(slot));
                     is_writable.then(|| core.handle_writable(slot));
                 }
+                mesh.iter_mut().for_each(|mesh| core.listen(*mesh));
                 core.take_in(surroundings);
+                mesh.map_or(Ok(()), |mesh| core.speak(surroundings, mesh))?;
             }
-            100..190 => core.give_out(surroundings),
+            100..190 => {
+                core.give_out(surroundings);
+                mesh.map_or(Ok(()), |mesh| core.speak(surroundings, mesh))?;
+            }
             190..290 => self.write(random.random_range(0..self.writers.len() as u16))?,
             290..370 => self.deliver_mail(random),
             370..398 => {
@@ -140,26 +173,40 @@ impl Process {
                     self.post(to, mail);
                 }
             }
-            _ => self.keep(now.wall, random),
+            398..400 => self.keep(now.wall, random)?,
+            400..404 if !self.chores.is_empty() => self.keep(now.wall, random)?,
+            _ => {
+                if let Some((shard, task)) =
+                    mesh.and_then(|it| it.lanes[usize::from(random.random_bool(0.3))].pop_front())
+                {
+                    self.perform(shard, task)?;
+                }
+            }
+        }
+        if self.meshes.iter().map(|mesh| usize::from(mesh.dismissals)).sum::<usize>() == self.writers.len() {
+            self.meshes.iter_mut().for_each(|mesh| mesh.dismissals = 0);
+            self.broadcast(|| Mail::ShutDown);
         }
         self.collect();
         Ok(())
     }
 
     /// Has the keeper do a chore, or ask for one. It may fail only if the disk has.
-    pub fn keep(&mut self, now: Timestamp, random: &mut StdRng) {
+    pub fn keep(&mut self, now: Timestamp, random: &mut StdRng) -> anyhow::Result<()> {
         let result = match self.chores.pop_front() {
             None => {
                 let shard = ShardIndex(random.random_range(0..self.writers.len() as u16));
-                return self.post(self.core_of(shard), Mail::WantSnapshot(shard, Position(0)));
+                self.post(self.core_of(shard), Mail::WantSnapshot(shard, Position(0)));
+                Ok(())
             }
-            Some(Chore::Snapshot { shard, head, state }) => {
+            Some(Chore::Task(shard, task)) => return self.perform(shard, task),
+            Some(Chore::Snapshot { shard, head, state, keep_from }) => {
                 let state = state.filter(|_| random.random()).map(|state| *state);
                 let state =
                     state.unwrap_or_else(|| self.keeper.rebuild(shard, head).expect("a rebuild succeeds"));
                 let checkpoint =
                     if random.random() { self.keeper.checkpoint(shard, head, &state, now) } else { Ok(()) };
-                checkpoint.and(self.keeper.retire(shard, head, &state, now))
+                checkpoint.and(self.keeper.retire(shard, (head, keep_from), &state, now))
             }
             Some(Chore::Wipe { shard, records, asker }) => {
                 let result = self.keeper.wipe(shard, &records);
@@ -169,9 +216,16 @@ impl Process {
             }
         };
         assert!(
-            result.is_ok() || self.disk.has_failed() || self.disk.room().is_some(),
+            result.is_ok() || self.disk.has_failed() || self.disk.room().is_some() || self.may_be_damaged,
             "the keeper failed: {result:?}"
         );
+        Ok(())
+    }
+
+    fn perform(&mut self, shard: ShardIndex, task: Task) -> anyhow::Result<()> {
+        let done = self.desk.as_ref().unwrap().perform(shard, task)?;
+        self.post(self.core_of(shard), Mail::Done(shard, done));
+        Ok(())
     }
 
     fn write(&mut self, shard: u16) -> Result<(), Error> {
@@ -200,7 +254,7 @@ impl Process {
         {
             letters.swap(0, 1);
         }
-        let (core, surroundings) = &mut self.cores[usize::from(to.0)];
+        let (core, surroundings) = &mut self.cores[to.index()];
         letters
             .drain(..random.random_range(1..=letters.len()))
             .for_each(|mail| core.handle_mail(surroundings, mail));
@@ -222,12 +276,12 @@ impl Process {
     }
 
     /// Mail from a thread that is no core.
-    fn post(&mut self, to: CoreIndex, mail: Mail) {
+    pub fn post(&mut self, to: CoreIndex, mail: Mail) {
         self.mail.entry((to, usize::MAX)).or_default().push_back(mail);
     }
 
     fn core_of(&self, shard: ShardIndex) -> CoreIndex {
-        CoreIndex(shard.0 % self.cores.len() as u16)
+        CoreIndex::of(shard, self.cores.len() as u16)
     }
 }
 

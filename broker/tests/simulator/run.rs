@@ -3,14 +3,15 @@
 
 use std::io;
 use std::ops::AddAssign;
-use std::panic::catch_unwind;
+use std::panic::{UnwindSafe, catch_unwind};
 
 use indicatif::ProgressBar;
 use rand::Rng;
 use rand::seq::IndexedRandom;
+use serde_json::Value;
 use tillwire_broker::audit::{self, Format, Selection, Until};
 use tillwire_protocols::model::Timestamp;
-use tillwire_storage::{Mishap, Position};
+use tillwire_storage::{Log, MemoryDisk, Mishap, Position};
 
 use crate::checker::{Checker, Erasure};
 use crate::clients::{self, Client, Scene};
@@ -40,30 +41,26 @@ pub struct Tally {
     pub checksum: u32,
 }
 
-struct Run {
-    scene: Scene,
-    clients: Vec<(Box<dyn Client>, Option<Link>)>,
+pub struct Run {
+    pub scene: Scene,
+    pub clients: Vec<(Box<dyn Client>, Option<Link>)>,
     tally: Tally,
 }
 
 /// An error is a broken promise, or a panic of the broker's.
 pub fn run(seed: u64, bug: Option<Bug>) -> Result<Tally, String> {
-    let work = || {
-        let mut scene = Scene {
-            world: World::new(seed, bug),
-            checker: Checker::default(),
-            is_draining: false,
-            live_state: None,
-        };
-        let clients = clients::cast(&mut scene).into_iter().map(|client| (client, None)).collect();
-        let mut run = Run { scene, clients, tally: Tally::default() };
+    catching(seed, || {
+        let mut run = Run::new(World::new(seed, bug));
         for _ in 0..LIVES {
             run.live();
             run.restart();
         }
         run.drain();
         run.finish()
-    };
+    })
+}
+
+pub fn catching<T>(seed: u64, work: impl FnOnce() -> T + UnwindSafe) -> Result<T, String> {
     catch_unwind(work).map_err(|panic| {
         let text =
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
@@ -71,10 +68,45 @@ pub fn run(seed: u64, bug: Option<Bug>) -> Result<Tally, String> {
     })
 }
 
+/// Holds a whole log against what the clients saw, and against a digest that the broker gave.
+pub fn check_log(checker: &Checker, log: &Log, live_state: Option<&Value>) {
+    let (hidden, mut lines) = (&ProgressBar::hidden(), Vec::new());
+    let all =
+        Selection { tenant: None, address: None, window: Timestamp(0)..Timestamp::NEVER, follows: false };
+    audit::replay(log, (&all, Format::Jsonl), &mut lines, (|| Timestamp(0), hidden))
+        .expect("the log replays");
+    checker.check_log(str::from_utf8(&lines).unwrap());
+    if let Some(live) = live_state {
+        let positions = live["shards"].as_array().unwrap().iter().map(|it| it["position"].as_u64().unwrap());
+        let until = Until { time: Timestamp::NEVER, positions: positions.collect() };
+        let replayed = audit::state(log, &until, hidden).unwrap_or_else(|error| panic!("lost: {error:#}"));
+        assert_eq!(
+            serde_json::to_value(replayed).unwrap()["digest"],
+            live["digest"],
+            "the replay's state differs"
+        );
+    }
+}
+
+/// Says whether the disk has a torn write too.
+pub fn check_erasures(checker: &Checker, disk: &MemoryDisk) -> bool {
+    let unpack = |bytes: Vec<u8>| zstd::decode_all(&bytes[..]).unwrap_or(bytes);
+    let files: Vec<_> =
+        disk.files().into_iter().map(|(path, bytes)| (path.display().to_string(), unpack(bytes))).collect();
+    checker.check_erasures(files.iter().map(|(name, bytes)| (name.clone(), &bytes[..])));
+    files.iter().any(|(name, _)| name.ends_with(".torn"))
+}
+
 impl Run {
+    pub fn new(world: World) -> Self {
+        let mut scene = Scene { world, checker: Checker::default(), is_draining: false, live_state: None };
+        let clients = clients::cast(&mut scene).into_iter().map(|client| (client, None)).collect();
+        Self { scene, clients, tally: Tally::default() }
+    }
+
     /// Each life has its own troubles, so that no one of them hides the others.
     fn live(&mut self) {
-        let (random, disk) = (&mut self.scene.world.random, self.scene.world.disk.clone());
+        let (random, disk) = (&mut self.scene.world.random, self.scene.world.nodes[0].disk.clone());
         let longest = *LIFE_STEPS.choose(random).unwrap();
         let (steps, reset_rate) =
             (random.random_range(0..longest), *[0.0, 0.003, 0.02].choose(random).unwrap());
@@ -91,7 +123,7 @@ impl Run {
                 self.tally.full_disks += usize::from(step == full_at);
             }
             if step == stop_at {
-                world.ask_to_stop();
+                world.ask_to_stop(0);
             }
             if !self.step(reset_rate, 0.0005) {
                 return self.tally.failed_writes += usize::from(disk.has_failed());
@@ -99,13 +131,13 @@ impl Run {
         }
     }
 
-    fn step(&mut self, reset_rate: f64, leap_rate: f64) -> bool {
+    pub fn step(&mut self, reset_rate: f64, leap_rate: f64) -> bool {
         let Self { scene, clients, .. } = self;
         if scene.world.random.random_bool(leap_rate) {
             let micros = scene.world.random.random_range(0..1_500_000);
             scene.world.pass(micros);
         }
-        if scene.world.random.random_bool(0.5) {
+        if !clients.is_empty() && scene.world.random.random_bool(0.5) {
             let index = scene.world.random.random_range(0..clients.len());
             let (client, slot) = &mut clients[index];
             let mut link = slot.take().unwrap_or_else(|| client.open(scene));
@@ -126,7 +158,7 @@ impl Run {
     /// All that the broker wrote to a socket counts as seen.
     fn restart(&mut self) {
         let Self { scene, clients, tally } = self;
-        scene.world.kill();
+        scene.world.kill(0);
         for (client, mut link) in clients.iter_mut().filter_map(|(client, link)| Some((client, link.take()?)))
         {
             while let Some(message) = link.next() {
@@ -138,13 +170,13 @@ impl Run {
             tally.crashes += 1;
             if world.random.random_bool(0.7) {
                 tally.power_cuts += 1;
-                world.cut_power();
+                world.cut_power(0);
             }
             if world.random.random_bool(0.25) {
                 let mishap = *[Mishap::Stop, Mishap::Fault].choose(&mut world.random).unwrap();
-                world.disk.plan(mishap, world.random.random_range(0..30));
+                world.nodes[0].disk.plan(mishap, world.random.random_range(0..30));
             }
-            if world.boot() {
+            if world.boot(0) {
                 break;
             }
             tally.crashes_in_recovery += 1;
@@ -152,10 +184,12 @@ impl Run {
         self.check();
     }
 
-    fn drain(&mut self) {
+    pub fn drain(&mut self) {
         self.scene.is_draining = true;
         for step in 0..MAX_DRAIN_STEPS {
-            assert!(self.step(0.0, 0.002), "the broker stopped by itself");
+            // To a cluster, a leap of time is a pause of every node.
+            let leap_rate = if self.scene.world.nodes.len() == 1 { 0.002 } else { 0.0 };
+            assert!(self.step(0.0, leap_rate), "the broker stopped by itself");
             if step % 500 == 0 && self.scene.checker.owed().is_none() {
                 return;
             }
@@ -164,48 +198,27 @@ impl Run {
     }
 
     fn check(&mut self) {
-        let (Scene { world, checker, live_state, .. }, hidden) = (&mut self.scene, &ProgressBar::hidden());
-        let all =
-            Selection { tenant: None, address: None, window: Timestamp(0)..Timestamp::NEVER, follows: false };
-        let mut lines = Vec::new();
-        audit::replay(&world.log, (&all, Format::Jsonl), &mut lines, (|| Timestamp(0), hidden))
-            .expect("the log replays");
-        checker.check_log(str::from_utf8(&lines).unwrap());
-        if let Some(live) = live_state.take() {
-            let positions =
-                live["shards"].as_array().unwrap().iter().map(|it| it["position"].as_u64().unwrap());
-            let until = Until { time: Timestamp::NEVER, positions: positions.collect() };
-            let replayed =
-                audit::state(&world.log, &until, hidden).unwrap_or_else(|error| panic!("lost: {error:#}"));
-            assert_eq!(
-                serde_json::to_value(replayed).unwrap()["digest"],
-                live["digest"],
-                "the replay's state differs"
-            );
-            self.tally.digests += 1;
-        }
-        let files = world.disk.files();
-        let unpack = |bytes: &[u8]| zstd::decode_all(bytes).unwrap_or_else(|_| bytes.to_vec());
-        let files: Vec<_> =
-            files.iter().map(|(path, bytes)| (path.display().to_string(), unpack(bytes))).collect();
-        checker.check_erasures(files.iter().map(|(name, bytes)| (name.clone(), &bytes[..])));
-        self.tally.torn_writes += usize::from(files.iter().any(|(name, _)| name.ends_with(".torn")));
+        let (Scene { world, checker, live_state, .. }, tally) = (&mut self.scene, &mut self.tally);
+        tally.digests += usize::from(live_state.is_some());
+        check_log(checker, &world.nodes[0].log(), live_state.take().as_ref());
+        tally.torn_writes += usize::from(check_erasures(checker, &world.nodes[0].disk));
     }
 
     fn finish(mut self) -> Tally {
         self.restart();
         let (Scene { world, checker, .. }, tally, mut faults) = (&self.scene, &mut self.tally, Vec::new());
-        let is_intact =
-            audit::verify(&world.log, &[], (&mut io::sink(), &mut faults), &ProgressBar::hidden());
+        let log = world.nodes[0].log();
+        let is_intact = audit::verify(&log, &[], (&mut io::sink(), &mut faults), &ProgressBar::hidden());
         assert!(is_intact.unwrap(), "the log does not verify: {}", String::from_utf8_lossy(&faults));
-        tally.cut_logs = world.log.shards().any(|shard| world.log.cut(shard).unwrap() > Position(0)).into();
+        tally.cut_logs = log.shards().any(|shard| log.cut(shard).unwrap() > Position(0)).into();
         for (_, facts) in checker.all() {
             tally.messages += 1;
             tally.sent_again += usize::from(facts.sends > 1);
             tally.delivered_again += usize::from(facts.deliveries > 1);
             tally.erased += usize::from(facts.erasure == Erasure::Done);
         }
-        let contents: Vec<u8> = world.disk.files().into_iter().flat_map(|(_, bytes)| bytes).collect();
+        let contents: Vec<u8> =
+            world.nodes[0].disk.files().into_iter().flat_map(|(_, bytes)| bytes).collect();
         Tally { checksum: crc32fast::hash(&contents), ..self.tally }
     }
 }

@@ -44,6 +44,18 @@ pub enum Event<'a> {
     Other,
 }
 
+/// The server's reason for ending a connection. A run that reconnects goes on.
+#[derive(Debug)]
+pub(crate) struct Farewell(String);
+
+impl std::error::Error for Farewell {}
+
+impl std::fmt::Display for Farewell {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
 /// The first frame of some input and its length, or `None` while it is incomplete.
 pub type Decoded<'a> = Result<Option<(Event<'a>, usize)>>;
 

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use memchr::memchr;
 
-use super::{Decoded, Event, Sequence};
+use super::{Decoded, Event, Farewell, Sequence};
 
 pub const SUBSCRIBED: &str = "ready";
 pub const FINISHED: &str = "finished";
@@ -85,7 +85,8 @@ impl<'a> Frame<'a> {
     fn unexpected(&self) -> anyhow::Error {
         let [command, message, body] =
             [self.command, self.message.unwrap_or_default(), self.body].map(String::from_utf8_lossy);
-        anyhow::anyhow!("the server sent {command:.40}: {}", format!("{message} {body:.300}").trim())
+        let words = format!("the server sent {command:.40}: {}", format!("{message} {body:.300}").trim());
+        if self.command == b"ERROR" { Farewell(words).into() } else { anyhow::anyhow!(words) }
     }
 }
 

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::meter::Clock;
 use super::part::{Stage, Work};
 use crate::checker::Checker;
+use crate::dialects::Farewell;
 use crate::{Connection, Dialect, Event, Faults, QueueNumber, Sequence, Side, Stamp};
 
 const READ_BYTES: usize = 128 << 10;
@@ -105,7 +106,13 @@ impl Flow {
         if connection.is_readable() {
             connection.receive(&mut buffers.wire)?;
         }
-        self.take_events(seat, work, clock.now())?;
+        match self.take_events(seat, work, clock.now()) {
+            Err(error) if error.is::<Farewell>() => {
+                self.seats[seat].connection = None;
+                return Ok(Served::Lost(error));
+            }
+            taken => taken?,
+        }
 
         let Seat { connection: slot, is_finished, .. } = &mut self.seats[seat];
         let connection = slot.as_mut().expect("it was just read");

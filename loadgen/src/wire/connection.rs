@@ -12,6 +12,7 @@ use tungstenite::handshake::derive_accept_key;
 
 use super::frames::Incoming;
 use super::socket::Socket;
+use super::target::Node;
 use super::{Framing, Outgoing, Target};
 
 const SETUP_READ_BYTES: usize = 16 << 10;
@@ -40,10 +41,14 @@ pub struct Connection {
 impl Connection {
     /// A connection without WebSocket.
     pub fn bare(target: &Target, patience: Duration) -> Result<Self> {
+        Self::to(target.next(patience))
+    }
+
+    fn to((node, patience): (&Node, Duration)) -> Result<Self> {
         Ok(Self {
             outgoing: Outgoing::new(Framing::Bare),
             incoming: Incoming::new(Framing::Bare),
-            socket: target.connect(patience)?,
+            socket: node.connect(patience)?,
             patience,
             readable: true,
             peer_closed: false,
@@ -51,17 +56,18 @@ impl Connection {
     }
 
     pub fn open(target: &Target, upgrade: &Upgrade, patience: Duration) -> Result<Self> {
-        let mut connection = Self::bare(target, patience)?;
+        let (node, patience) = target.next(patience);
+        let mut connection = Self::to((node, patience))?;
         let (key, Upgrade { path, headers, framing }) = (generate_key(), upgrade);
         let request = format!(
             "GET {path} HTTP/1.1\r\nHost: {}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
              Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {key}\r\n{headers}\r\n",
-            target.authority(),
+            node.authority(),
         );
         connection.outgoing.message(&[request.as_bytes()]);
         connection
             .wait_for(|answer| Ok(accepted_upgrade(answer, &key)?.map(|length| ((), length))))
-            .with_context(|| format!("no WebSocket at {target}{path}"))?;
+            .with_context(|| format!("no WebSocket at {node}{path}"))?;
         connection.outgoing = Outgoing::new(*framing);
         let early = std::mem::replace(&mut connection.incoming, Incoming::new(*framing)).stream;
         connection.incoming.take(&early, &mut connection.outgoing)?;

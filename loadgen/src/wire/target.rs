@@ -3,6 +3,7 @@
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -16,8 +17,16 @@ use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::socket::Socket;
 
+const NODE_PATIENCE: Duration = Duration::from_secs(5);
+
 #[derive(Clone)]
 pub struct Target {
+    /// One, or a cluster's, which take turns.
+    nodes: Arc<[Node]>,
+    turn: Arc<AtomicUsize>,
+}
+
+pub(crate) struct Node {
     authority: String,
     addresses: Vec<SocketAddr>,
     tls: Option<Trust>,
@@ -32,9 +41,31 @@ struct Trust {
 }
 
 impl Target {
-    /// `address` is `host:port`, `http://host:port` or `https://host:port`. TLS trusts the authorities in
-    /// `ca_file`, or else the public ones.
-    pub fn new(address: &str, ca_file: Option<&Path>) -> Result<Self> {
+    /// Each address is `host:port`, `http://host:port` or `https://host:port`, with commas between them. TLS
+    /// trusts the authorities in `ca_file`, or else the public ones.
+    pub fn new(addresses: &str, ca_file: Option<&Path>) -> Result<Self> {
+        let nodes =
+            addresses.split(',').map(|address| Node::new(address.trim(), ca_file)).collect::<Result<_>>()?;
+        Ok(Self { nodes, turn: Arc::default() })
+    }
+
+    pub(crate) fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    /// The node whose turn it is, and how long to wait for it. Of several, one that hangs is soon passed over.
+    pub(crate) fn next(&self, patience: Duration) -> (&Node, Duration) {
+        let node = &self.nodes[self.turn.fetch_add(1, Ordering::Relaxed) % self.nodes.len()];
+        (node, if self.nodes.len() > 1 { patience.min(NODE_PATIENCE) } else { patience })
+    }
+
+    pub(crate) fn authority(&self) -> &str {
+        &self.nodes[0].authority
+    }
+}
+
+impl Node {
+    fn new(address: &str, ca_file: Option<&Path>) -> Result<Self> {
         let malformed =
             || format!("the address {address:?} is not host:port, http://host:port or https://host:port");
         let uri: Uri = address.parse().ok().with_context(malformed)?;
@@ -93,11 +124,18 @@ impl Target {
 
 impl From<SocketAddr> for Target {
     fn from(address: SocketAddr) -> Self {
-        Self { authority: address.to_string(), addresses: vec![address], tls: None }
+        let node = Node { authority: address.to_string(), addresses: vec![address], tls: None };
+        Self { nodes: [node].into(), turn: Arc::default() }
     }
 }
 
 impl fmt::Display for Target {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.nodes.iter().map(Node::to_string).collect::<Vec<_>>().join(", "))
+    }
+}
+
+impl fmt::Display for Node {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.authority)
     }
@@ -144,7 +182,7 @@ mod tests {
             ("https://127.0.0.1:8443", "https://127.0.0.1:8443", 8443),
         ] {
             let target = Target::new(address, None).unwrap();
-            assert_eq!((target.to_string().as_str(), target.addresses[0].port()), (shown, port));
+            assert_eq!((target.to_string().as_str(), target.nodes[0].addresses[0].port()), (shown, port));
         }
     }
 

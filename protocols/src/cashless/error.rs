@@ -1,5 +1,7 @@
 //! The API's errors.
 
+use std::borrow::Cow;
+
 use serde::Serialize;
 
 use crate::http::{Problem, Response};
@@ -12,7 +14,7 @@ pub struct Error {
     status: u16,
     #[serde(skip)]
     allowed: Option<&'static str>,
-    error_code: &'static str,
+    error_code: Cow<'static, str>,
     error_message: String,
 }
 
@@ -27,7 +29,12 @@ impl Error {
             "ApiNotActive" => 503,
             _ => 400,
         };
-        Self { status, allowed: None, error_code, error_message: Problem::new(status, message).detail }
+        Self {
+            status,
+            allowed: None,
+            error_code: error_code.into(),
+            error_message: Problem::new(status, message).detail,
+        }
     }
 
     pub(super) fn bad_request(message: impl Into<String>) -> Self {
@@ -72,5 +79,21 @@ impl From<Refusal> for Error {
             if refusal == Refusal::DiskFull { "ApiNotActive" } else { "UnknownError" },
             refusal.to_string(),
         )
+    }
+}
+
+/// The form in which a ledger's error passes between nodes.
+pub(super) mod with_status {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use super::Error;
+
+    pub fn serialize<S: Serializer>(error: &Error, out: S) -> Result<S::Ok, S::Error> {
+        (error.status, &error.error_code, &error.error_message).serialize(out)
+    }
+
+    pub fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<Error, D::Error> {
+        let (status, error_code, error_message) = Deserialize::deserialize(from)?;
+        Ok(Error { status, allowed: None, error_code, error_message })
     }
 }

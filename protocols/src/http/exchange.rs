@@ -130,6 +130,15 @@ impl Exchange {
         cx.leave();
     }
 
+    /// The request in hand may or may not have taken effect.
+    pub fn handle_outage(&mut self, cx: &mut Context<'_>, reason: &'static str) {
+        if matches!(self.state, State::Answering(_)) {
+            self.abandon(cx);
+            self.manner.keeps_alive = false;
+            self.respond(cx, Response::from(Problem::new(503, reason)).retry_after("1"));
+        }
+    }
+
     /// Finishes the request in hand, and takes no other.
     pub fn close_soon(&mut self) {
         self.interrupt(Interruption::ShuttingDown);

@@ -208,10 +208,14 @@ impl From<Refusal> for Problem {
             | Refusal::TooFast => 429,
             Refusal::TooManyRecipients => 413,
             Refusal::DiskFull => 507,
-            Refusal::AfterRefusal => 503,
+            Refusal::AfterRefusal | Refusal::NotErasedEverywhere | Refusal::NotSearchedEverywhere => 503,
             Refusal::NotFound | Refusal::NoSuchCall => 404,
-            Refusal::SecretInUse | Refusal::Outdated | Refusal::CallInUse => 409,
-            Refusal::TooManyPending | Refusal::TooManyUsers => 403,
+            Refusal::SecretInUse
+            | Refusal::Outdated
+            | Refusal::CallInUse
+            | Refusal::PeerInUse
+            | Refusal::LastNode => 409,
+            Refusal::TooManyPending | Refusal::TooManyUsers | Refusal::NotInvited => 403,
             Refusal::Unreadable | Refusal::NotErased => 500,
         };
         Self::new(status, refusal.to_string())

@@ -42,7 +42,7 @@ pub struct Answer<'a> {
     pub unknown: Vec<Publication<'a>>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CallView {
     pub id: MessageId,
     pub state: CallState,
@@ -50,6 +50,7 @@ pub struct CallView {
     pub address: String,
     pub caller: String,
     pub method: String,
+    #[serde(with = "serde_bytes")]
     pub answer: Vec<u8>,
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::call::{Answer, Terms};
-use super::id::{ActorId, Fingerprint, MessageId, SubscriptionNumber, TenantId, Ticket};
+use super::id::{ActorId, Fingerprint, MessageId, NodeId, SubscriptionNumber, TenantId, Ticket};
 use super::registry::{DeviceStatus, License, ReaderProfile, Restaurant, Role, TerminalProfile};
 use super::survey::Survey;
 use super::time::Timestamp;
@@ -177,6 +177,10 @@ pub enum Command<'a> {
     FindCopies {
         ids: Vec<MessageId>,
     },
+    /// The same from the other nodes of a cluster.
+    FindCopiesOfPeers {
+        ids: Vec<MessageId>,
+    },
     /// Its outcome comes when no file has these bodies any more.
     Erase {
         erasures: Vec<Erasure>,
@@ -280,7 +284,7 @@ pub enum Scope<'a> {
     Only(&'a str),
 }
 
-/// A change to the registry. All but `PutTenant` and `SetMaintenance` apply to the order's tenant.
+/// A change to the registry. All but `PutTenant`, `SetMaintenance` and `Cluster` apply to the order's tenant.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Amendment {
     /// A secret that was `generated` is used only where there is none yet.
@@ -351,6 +355,27 @@ pub enum Amendment {
     },
     SetMaintenance {
         on: bool,
+    },
+    Cluster(MemberChange),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum MemberChange {
+    /// Makes this node the only member.
+    Found {
+        peer: String,
+    },
+    Invite {
+        invite: Fingerprint,
+        until: Timestamp,
+    },
+    Join {
+        invite: Fingerprint,
+        peer: String,
+        claim: Fingerprint,
+    },
+    Remove {
+        node: NodeId,
     },
 }
 

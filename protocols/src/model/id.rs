@@ -11,8 +11,13 @@ pub struct TenantId(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ShardIndex(pub u16);
 
+/// A core of this node, or a *guest*: the name that a shard's leader gives a core of another node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct CoreIndex(pub u16);
+pub struct CoreIndex(pub u32);
+
+/// A member of a cluster, from one on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct NodeId(pub u32);
 
 /// A slot is used again with a new generation, so an effect for a closed connection finds none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -43,6 +48,33 @@ pub struct MessageId(pub u64);
 pub struct ActorId(pub u64);
 
 const POSITION_BITS: u32 = 52;
+/// No node has more cores or shards than these bits count.
+const CORE_BITS: u32 = 10;
+
+impl CoreIndex {
+    /// The core that has the shard.
+    pub fn of(shard: ShardIndex, core_count: u16) -> Self {
+        Self((shard.0 % core_count).into())
+    }
+
+    pub fn guest(shard: ShardIndex, serial: u32) -> Self {
+        Self((1 + serial % (u32::MAX >> CORE_BITS)) << CORE_BITS | u32::from(shard.0))
+    }
+
+    /// The shard whose guest it is.
+    pub fn host(self) -> Option<ShardIndex> {
+        (self.0 >> CORE_BITS > 0).then_some(ShardIndex((self.0 % (1 << CORE_BITS)) as u16))
+    }
+
+    /// The core of this node that takes its mail.
+    pub fn local(self, core_count: u16) -> Self {
+        self.host().map_or(self, |shard| Self::of(shard, core_count))
+    }
+
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
 
 impl ShardIndex {
     /// The registry has one writer.

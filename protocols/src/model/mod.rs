@@ -18,18 +18,18 @@ pub use address::{
 };
 pub use call::{ANSWER_KIND, Answer, CallState, CallView, TIMEOUT_KIND, Terms};
 pub use command::{
-    Actor, Amendment, Caller, Command, Erasure, Feed, Frame, HistoryQuery, Order, PRIVATE_KIND, Publication,
-    Scope, Seat, TenantProfile, Verdict, WINDOW_BYTES,
+    Actor, Amendment, Caller, Command, Erasure, Feed, Frame, HistoryQuery, MemberChange, Order, PRIVATE_KIND,
+    Publication, Scope, Seat, TenantProfile, Verdict, WINDOW_BYTES,
 };
 pub use holding::Holding;
 pub use id::{
-    ActorId, ConnectionId, CoreIndex, Fingerprint, MessageId, ShardIndex, SubscriptionNumber, TenantId,
-    Ticket,
+    ActorId, ConnectionId, CoreIndex, Fingerprint, MessageId, NodeId, ShardIndex, SubscriptionNumber,
+    TenantId, Ticket,
 };
 pub use notice::{DeadReason, Memo, Message, Notice, Outcome, Receipt, Refusal};
 pub use registry::{
-    Device, DeviceStatus, Grant, Key, License, LicenseFault, Reader, ReaderProfile, Registry, Restaurant,
-    Role, Tenant, Terminal, TerminalProfile, UserSettings,
+    Device, DeviceStatus, Grant, Key, License, LicenseFault, Membership, Node, Reader, ReaderProfile,
+    Registry, Restaurant, Role, Tenant, Terminal, TerminalProfile, UserSettings,
 };
 pub use signal::{Messages, Peer, Signal};
 pub use survey::{Survey, TailQuery};

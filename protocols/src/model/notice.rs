@@ -26,7 +26,7 @@ pub enum Notice<'a> {
     Signal(ConnectionId, Signal),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     Done,
     Connected(ActorId),
@@ -38,20 +38,20 @@ pub enum Outcome {
     Taken {
         more: bool,
     },
-    Json(Box<[u8]>),
+    Json(#[serde(with = "serde_bytes")] Box<[u8]>),
     Call(Box<CallView>),
     Ledger(Box<Reply>),
     Refused(Refusal),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Receipt {
     pub id: MessageId,
     pub duplicate: bool,
 }
 
 /// Why a command changed nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
     #[error("the queue is full (queue.max_messages)")]
     QueueFull,
@@ -95,6 +95,16 @@ pub enum Refusal {
     Unreadable,
     #[error("the erasure is logged, but its files could not be rewritten; repeat it")]
     NotErased,
+    #[error("the erasure is logged, but a node has not carried it out yet; repeat it")]
+    NotErasedEverywhere,
+    #[error("only a node that is down may still have this body, so nothing was erased; repeat it")]
+    NotSearchedEverywhere,
+    #[error("the token is used, or its time is over; `broker cluster invite` makes a new one")]
+    NotInvited,
+    #[error("a member has this peer address; if its disk is lost, `broker cluster remove` it first")]
+    PeerInUse,
+    #[error("it is the cluster's only node")]
+    LastNode,
 }
 
 /// A stored message, as a view of its record.

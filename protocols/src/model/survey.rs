@@ -6,9 +6,22 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Survey {
     Meter,
-    Queues { after: String, prefix: String, max: usize },
-    Tags { after: String, max: usize },
-    Jobs { after: String, max: usize, only_pending: bool },
+    /// This node's replica answers, whether it leads or not.
+    Replica,
+    Queues {
+        after: String,
+        prefix: String,
+        max: usize,
+    },
+    Tags {
+        after: String,
+        max: usize,
+    },
+    Jobs {
+        after: String,
+        max: usize,
+        only_pending: bool,
+    },
     Tail(TailQuery),
 }
 

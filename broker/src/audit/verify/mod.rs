@@ -34,6 +34,8 @@ enum Fault {
     Diverged,
     #[error("the log ends here, and the anchor has it up to position {0}: its tail was cut")]
     Cut(u64),
+    #[error("the log ends here, and it was committed up to position {0}")]
+    Short(u64),
 }
 
 /// Says whether the log is intact. Every fault goes to `faults`, one for each shard at most.
@@ -70,6 +72,7 @@ fn verify_shard(
     progress: &ProgressBar,
 ) -> anyhow::Result<String> {
     let fault = |position, fault: Fault| ReadError::at(log, shard, position, fault);
+    let committed = log.horizon(shard)?;
     let (segments, base) = (log.segments(shard)?, Header::of_whole_base(log, shard)?);
     let origin = search::origin(base.as_ref(), &segments);
     check_files(log, shard, &segments, (origin, base.as_ref()))?;
@@ -98,6 +101,9 @@ fn verify_shard(
     let mut all = check_pieces(pieces, progress)?;
     if let Some(beyond) = heads.last().filter(|head| head.position > all.end) {
         bail!(fault(all.end, Fault::Cut(beyond.position.0)));
+    }
+    if let Some(committed) = committed.filter(|&committed| committed > all.end) {
+        bail!(fault(all.end, Fault::Short(committed.0)));
     }
     if let Some(base) = &base {
         all.keys.push((base.head.position, base.public_key));
@@ -208,7 +214,7 @@ fn check_files(
     Ok(())
 }
 
-pub(super) fn check_remnants(
+pub(crate) fn check_remnants(
     log: &Log,
     shard: ShardNumber,
     base: &Header,

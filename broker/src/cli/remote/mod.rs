@@ -1,6 +1,7 @@
 //! The commands that call a running broker.
 
 pub mod admin;
+pub mod cluster;
 mod fields;
 pub mod messages;
 mod print;

@@ -41,9 +41,9 @@ pub fn table(out: &mut impl Write, items: &[&RawValue], columns: &[&str]) -> any
 /// An object's members, each on a line, and then its lists of objects as tables.
 pub fn record(out: &mut impl Write, object: &[u8]) -> anyhow::Result<()> {
     let Members(members) = json::object(object)?;
-    let (lists, singles): (Vec<_>, Vec<_>) = members
-        .iter()
-        .partition(|(name, value)| ["shards", "history"].contains(&&**name) && value.get().starts_with('['));
+    let (lists, singles): (Vec<_>, Vec<_>) = members.iter().partition(|(name, value)| {
+        ["nodes", "shards", "history"].contains(&&**name) && value.get().starts_with('[')
+    });
     align(out, &singles.iter().map(|(name, value)| vec![printable(name), plain(value)]).collect::<Vec<_>>())?;
     for (_, list) in lists {
         writeln!(out)?;

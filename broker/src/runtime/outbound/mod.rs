@@ -131,7 +131,7 @@ impl Outbound {
     fn report(&self, errand: Errand, result: Result<(u16, Vec<u8>), String>) {
         match errand {
             Errand::Callback { id, url, .. } => {
-                let core = CoreIndex(id.shard.0 % self.post.core_count());
+                let core = CoreIndex::of(id.shard, self.post.core_count());
                 self.post.post(core, Mail::CalledBack(id, url, result.map(|(status, _)| status)));
             }
             Errand::FetchKeys { core, url, .. } => {

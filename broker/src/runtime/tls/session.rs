@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::sync::Arc;
 
-use rustls::{ServerConfig, ServerConnection};
+use rustls::{Connection, ServerConfig, ServerConnection};
 
 use crate::engine::Transport;
 
@@ -12,7 +12,7 @@ const RECORD_BYTES: usize = 18 * 1024 + 5;
 const HANDSHAKE_RECORD: u8 = 0x16;
 
 pub struct Session {
-    connection: ServerConnection,
+    connection: Connection,
     /// Plaintext that is encrypted, and that the socket has not yet taken whole.
     accepted: usize,
     /// Ciphertext since the last plaintext, as long as rustls may be holding it.
@@ -30,8 +30,13 @@ enum Input {
 
 impl Session {
     pub fn new(config: &Arc<ServerConfig>) -> Result<Self, rustls::Error> {
-        let connection = ServerConnection::new(config.clone())?;
+        let connection = ServerConnection::new(config.clone())?.into();
         Ok(Self { connection, accepted: 0, pending: 0, input: Input::Awaited })
+    }
+
+    /// Goes on with one whose handshake is done. What it has decrypted comes with the next read.
+    pub fn resume(connection: Connection) -> Self {
+        Self { connection, accepted: 0, pending: 0, input: Input::Open }
     }
 
     /// Reads the socket once, and gives all the plaintext there is. `Interrupted` means that this was none.

@@ -56,7 +56,7 @@ pub fn probe(cores: usize) -> anyhow::Result<()> {
 }
 
 pub fn run(kit: Kit) -> anyhow::Result<()> {
-    let ring = Ring::new(kit.outfit.shards.len().max(1));
+    let ring = Ring::new(kit.outfit.own_shards().max(1));
     let uring = Uring {
         segments: Segments::new(ring.context("cannot start io_uring; `runtime=epoll` does without")?),
         log: kit.log.clone(),

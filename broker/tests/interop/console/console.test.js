@@ -5,7 +5,7 @@ import { after, test } from "node:test";
 
 import { launch } from "../browser/chromium.js";
 import { DEADLINE_MS, until } from "../stompjs/arrivals.js";
-import { ADMIN_TOKEN, brokerForFile } from "../stompjs/broker.js";
+import { ADMIN_TOKEN, Broker, brokerForFile } from "../stompjs/broker.js";
 
 const MARKUP = `<img src=x onerror="document.title='run'"><b>bold</b>`;
 const broker = brokerForFile();
@@ -13,8 +13,8 @@ const browser = await launch();
 after(() => browser.close());
 
 /** Any script error, and any request that is not for the broker, fails the test. */
-async function open(t, options = {}) {
-  const [page, faults, origin] = [await browser.newPage(options), [], `http://${broker.address}`];
+async function open(t, options = {}, { address } = broker) {
+  const [page, faults, origin] = [await browser.newPage(options), [], `http://${address}`];
   page.setDefaultTimeout(DEADLINE_MS);
   page.on("pageerror", (error) => faults.push(error.message));
   page.on("console", (line) => /Content.Security.Policy|Trusted/.test(line.text()) && faults.push(line.text()));
@@ -165,4 +165,25 @@ test("the theme follows the system until one is chosen", async (t) => {
   await page.reload();
   await page.getByLabel("Theme").waitFor();
   assert.ok((await red()) > 200);
+});
+
+test("the cluster's page shows leaders and lag, and opens on a node that has no majority", async (t) => {
+  const settings = { "cluster.peer": "127.0.0.1:0", "cluster.election_seconds": 0.5 };
+  const nodes = [new Broker(settings)];
+  t.after(() => Promise.all(nodes.map((node) => node.end("SIGKILL"))));
+  await nodes[0].start();
+  const { token } = await nodes[0].call("POST", "/admin/v1/cluster/invites", ADMIN_TOKEN);
+  nodes.push(new Broker({ ...settings, "cluster.token": token }));
+  await nodes[1].start();
+  const page = await open(t, {}, nodes[1]);
+  await page.goto(`${page.url()}#token=${ADMIN_TOKEN}`);
+  await page.getByRole("navigation").getByRole("link", { name: "Cluster" }).click();
+  await rowOf(card(page, "Nodes"), "2 (this one)").getByText("voter").waitFor();
+  await rowOf(card(page, "Shards"), "Node 2").waitFor();
+
+  await nodes[0].end("SIGKILL");
+  await page.getByRole("alert").getByText("no majority").waitFor();
+  await page.reload();
+  await rowOf(card(page, "Nodes"), "unreachable").waitFor();
+  await until("no shard has a leader", async () => (await rowOf(card(page, "Shards"), "no leader").count()) === 3);
 });

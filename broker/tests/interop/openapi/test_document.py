@@ -83,8 +83,16 @@ def test_the_document_is_valid_and_has_every_route_that_the_source_names(subject
     assert {label.replace("{kind}", "purchase") for label in named} <= set(subject.operations)
 
 
-def test_each_operation_succeeds_as_it_is_described(subject):
+def test_each_operation_succeeds_as_it_is_described(subject, tmp_path_factory):
     tour.tour(subject.call, subject.address)
+    peer = f"cluster.peer={HOST}:0"
+    with Broker(tmp_path_factory.mktemp("first"), settings=[peer]) as first:
+        founder = Subject(first)
+        token = founder.call("POST /admin/v1/cluster/invites")["token"]
+        with Broker(tmp_path_factory.mktemp("second"), settings=[peer, f"cluster.token={token}"]):
+            assert len(founder.call("GET /admin/v1/cluster")["nodes"]) == 2
+            founder.call("DELETE /admin/v1/cluster/nodes/{id}", id="2")
+    subject.succeeded |= founder.succeeded
     assert subject.succeeded == set(subject.operations)
 
 

@@ -27,7 +27,7 @@ export function brokerForFile(settings = {}) {
   return broker;
 }
 
-class Broker {
+export class Broker {
   data = mkdtempSync(join(tmpdir(), "tillwire-"));
   address = "127.0.0.1:0";
   #process;

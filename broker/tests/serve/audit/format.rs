@@ -51,6 +51,17 @@ fn the_tour_writes_every_kind_of_record_and_of_file() {
     broker.settings.push("retention.max_age_seconds=off".to_owned());
     broker.terminate();
     broker.start_again();
+    broker.terminate();
+    broker.settings.push("cluster.peer=127.0.0.1:0".to_owned());
+    broker.start_again();
+    let token = broker.admin("POST", "/cluster/invites", "").expect(200)["token"].take();
+    let mut second =
+        Broker::start(&["cluster.peer=127.0.0.1:0", &format!("cluster.token={}", token.as_str().unwrap())]);
+    eventually("it was removed", || {
+        [204, 404].contains(&broker.admin("DELETE", "/cluster/nodes/2", "").status)
+    });
+    second.child.wait().unwrap();
+    eventually("it led every shard", || broker.call("", "GET", "/readyz", "").status == 200);
     broker.publish(&tenant, "/queue/orders", json!({ "total": 2 }));
     broker.terminate();
     assert_eq!(kinds(&broker.data, &archive), Event::LAYOUTS.iter().map(|(kind, ..)| *kind).collect());
@@ -70,7 +81,7 @@ fn the_tour_writes_every_kind_of_record_and_of_file() {
 #[test]
 fn the_golden_files_of_format_1_read_as_they_did_and_a_broker_serves_them() {
     let (golden, archive) = (golden(), golden().join("archive"));
-    assert_eq!(kinds(&golden, &archive).len(), 55);
+    assert_eq!(kinds(&golden, &archive).len(), 59);
     for (name, text) in views(&golden, &archive) {
         assert!(text == std::fs::read_to_string(golden.join(name)).unwrap(), "{name} differs");
     }

@@ -19,7 +19,7 @@ use tempfile::TempDir;
 use crate::harness::{Broker, Tenant, command, files_under};
 
 /// Runs `broker log …`, and gives what it printed: on standard error if it exited with 1.
-fn audit(data: &Path, arguments: &[&str]) -> Result<String, String> {
+pub fn audit(data: &Path, arguments: &[&str]) -> Result<String, String> {
     let output = command(&["log"]).args(arguments).arg("--data").arg(data).output().unwrap();
     let [out, errors] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
     match output.status.code() {
@@ -30,7 +30,7 @@ fn audit(data: &Path, arguments: &[&str]) -> Result<String, String> {
 }
 
 #[track_caller]
-fn state(data: &Path, arguments: &[&str]) -> Value {
+pub fn state(data: &Path, arguments: &[&str]) -> Value {
     serde_json::from_str(&audit(data, &[&["state"], arguments].concat()).unwrap()).unwrap()
 }
 
@@ -54,7 +54,7 @@ fn files(directory: &Path, suffix: &str) -> Vec<PathBuf> {
 }
 
 /// Sends and acks messages of 2 KB, which leave nothing in the state.
-fn churn(broker: &Broker, tenant: &Tenant, count: usize) -> Vec<String> {
+pub fn churn(broker: &Broker, tenant: &Tenant, count: usize) -> Vec<String> {
     let cycle = |number| {
         let id = broker.publish(tenant, "/queue/churn", format!("{number} {}", "x".repeat(2000)));
         broker.receive(tenant, "/queue/churn");

@@ -41,7 +41,8 @@ impl Client for Operator {
     }
 
     fn hear(&mut self, message: &str, _: &mut Link, scene: &mut Scene) {
-        let (200, answer) = response(message) else { return };
+        // The only copy may have left with a node. If any disk still has one, the checker finds it.
+        let (200 | 404, answer) = response(message) else { return };
         match self.erasing.take() {
             Some(token) => scene.checker.facts(token).erasure = Erasure::Done,
             None => scene.live_state = Some(answer),

@@ -120,11 +120,11 @@ pub enum Action {
     },
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply {
     Nothing,
     Data(Value),
-    Error(Error),
+    Error(#[serde(with = "super::error::with_status")] Error),
 }
 
 /// The settings that decisions obey.

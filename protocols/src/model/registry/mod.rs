@@ -2,6 +2,7 @@
 
 mod cashless;
 mod clients;
+mod members;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 pub use self::cashless::{Reader, ReaderProfile};
 use self::clients::Credentials;
 pub use self::clients::{Restaurant, Terminal, TerminalProfile};
+pub use self::members::{Membership, Node};
 use super::command::TenantProfile;
 use super::id::{Fingerprint, TenantId};
 use super::stored::sorted_map;
@@ -32,6 +34,8 @@ pub struct Registry {
     last_tenant: TenantId,
     /// While this holds, tills get no connection.
     pub is_in_maintenance: bool,
+    #[serde(default, skip_serializing_if = "Membership::is_unused")]
+    pub cluster: Membership,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -1,0 +1,105 @@
+//! What a leader decides about its group: it follows the registry's members one change at a time, and
+//! hands the lead to the node whose turn it is.
+
+use std::collections::BTreeSet;
+
+use tillwire_protocols::model::{Membership, NodeId};
+
+use super::{Departure, Outlook, Replica, Role};
+use crate::cluster::wire::Note;
+use crate::state::Roster;
+
+impl Replica {
+    pub(super) fn steer(&mut self, outlook: Outlook<'_>) {
+        let (members, fit, applied) = (&outlook.registry.cluster, self.fit(), self.applied);
+        let Some(reign) = self.reign() else { return };
+        reign.mark = applied;
+        let since = reign.since;
+        if reign.is_closing || reign.is_changing_roster {
+            return;
+        }
+        for (_, link) in
+            self.links.iter_mut().filter(|(node, _)| members.has_removed(**node) && !self.roster.has(**node))
+        {
+            link.say(&Note::Dismissed);
+        }
+        if !outlook.is_current {
+            return;
+        }
+        if let Some(roster) = self.next_roster(members, &fit) {
+            tracing::info!(shard = self.shard.0, "changing the roster to {roster}");
+            let Role::Leader(reign) = &mut self.role else { return };
+            reign.is_changing_roster = true;
+            return reign.shard.log_roster(&roster, self.now.wall);
+        }
+        let staying: Vec<_> =
+            self.roster.voters.iter().copied().filter(|&node| !members.has_removed(node)).collect();
+        // A handover ends connections, so neither end may be one that has only just come.
+        let is_steady = |node: &NodeId| {
+            let is_old = |since| self.now.tick >= since + 2 * self.election;
+            fit.contains(node) && is_old(since) && self.links.get(node).is_some_and(|link| is_old(link.since))
+        };
+        let preferred =
+            staying.get(usize::from(self.shard.0) % staying.len().max(1)).copied().filter(is_steady);
+        let any =
+            || staying.iter().copied().find(|node| fit.contains(node) && members.has_removed(self.node));
+        if let Some(successor) = preferred.or_else(any) {
+            self.close_reign(Some(successor));
+        }
+    }
+
+    pub(super) fn depart(&mut self) {
+        let Departure::Leaving { until, has_led } = self.departure else { return };
+        let (live, is_reigning) = (self.live(), matches!(self.role, Role::Leader(_)));
+        let others =
+            self.roster.voters.iter().copied().filter(|&node| node != self.node && live.contains(&node));
+        let successor = others.max_by_key(|&node| self.matched(node));
+        let is_over = match self.is_elected() {
+            _ if self.now.tick >= until => true,
+            true => !is_reigning && successor.is_none(),
+            // The successor may need this node's vote.
+            false => !has_led || self.raft.raft.leader_id != raft::INVALID_ID,
+        };
+        if is_over {
+            if is_reigning {
+                self.end_reign();
+            }
+            self.departure = Departure::Left;
+        } else if self.is_elected() {
+            self.departure = Departure::Leaving { until, has_led: true };
+            match successor {
+                Some(node) if !is_reigning && self.raft.raft.lead_transferee.is_none() => {
+                    self.raft.transfer_leader(node.0.into())
+                }
+                _ => self.close_reign(successor),
+            }
+        }
+    }
+
+    /// The live nodes that have all that was committed a tick ago.
+    fn fit(&self) -> BTreeSet<NodeId> {
+        let Role::Leader(reign) = &self.role else { return BTreeSet::new() };
+        self.live().into_iter().filter(|&node| self.matched(node) >= reign.mark).collect()
+    }
+
+    /// A node gets its vote only once it has caught up, and loses it only if the rest can go on without it.
+    fn next_roster(&self, members: &Membership, fit: &BTreeSet<NodeId>) -> Option<Roster> {
+        let mut roster = self.roster.clone();
+        let is_removed = |node: &NodeId| members.has_removed(*node) && *node != self.node;
+        let is_spare = |node: &NodeId| {
+            let rest = || self.roster.voters.iter().filter(|&voter| voter != node);
+            2 * rest().filter(|voter| fit.contains(voter)).count() > rest().count()
+        };
+        if let Some(node) = self.roster.learners.iter().find(|node| is_removed(node)) {
+            roster.learners.remove(node);
+        } else if let Some(&node) = members.nodes.keys().find(|&&node| !roster.has(node)) {
+            roster.learners.insert(node);
+        } else if let Some(&node) = self.roster.learners.intersection(fit).next() {
+            roster.learners.remove(&node);
+            roster.voters.insert(node);
+        } else {
+            roster.voters.remove(self.roster.voters.iter().find(|node| is_removed(node) && is_spare(node))?);
+        }
+        Some(roster)
+    }
+}

@@ -1,0 +1,189 @@
+//! Founding, joining, leaving, and catching up.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::Path;
+
+use serde_json::json;
+
+use super::{Cluster, own_host};
+use crate::audit::{audit, churn};
+use crate::harness::{Broker, command, eventually, pluck};
+
+/// What a start that must fail says.
+fn refusal(data: &Path, flags: &[&str]) -> String {
+    let output =
+        command(&["serve", "--listen", "127.0.0.1:0", "--data"]).arg(data).args(flags).output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    String::from_utf8(output.stderr).unwrap()
+}
+
+fn bodies(node: &Broker, tenant: &crate::harness::Tenant) -> Vec<serde_json::Value> {
+    pluck(&node.peek(tenant, "/queue/kept"), "body")
+}
+
+#[test]
+fn a_single_node_founds_a_cluster_with_its_data_and_can_be_removed_from_it() {
+    let mut single = Broker::start(&[&format!("listen={}:0", own_host()), "log.block_bytes=512"]);
+    let tenant = single.tenant("shop");
+    single.publish(&tenant, "/queue/kept", "from before");
+    assert_eq!(single.admin("GET", "/cluster", "").expect(200)["nodes"], json!([]));
+    single.admin("POST", "/cluster/invites", "").expect(409);
+    single.settings.push(format!("cluster.peer={}:0", own_host()));
+    single.crash_and_restart();
+    single.admin("DELETE", "/cluster/nodes/1", "").expect(409);
+
+    let mut cluster = Cluster { nodes: vec![single], settings: Vec::new() };
+    (0..2).for_each(|_| cluster.join());
+    cluster.settle();
+    cluster.nodes[1].admin("DELETE", "/cluster/nodes/1", "").expect(204);
+    eventually("it stopped", || cluster.nodes[0].child.try_wait().unwrap().is_some());
+    cluster.nodes.remove(0);
+    cluster.settle();
+    assert_eq!(bodies(&cluster.nodes[1], &tenant), ["from before"]);
+    cluster.assert_replicas_agree();
+}
+
+#[test]
+fn a_node_whose_disk_is_wiped_is_replaced_past_retention_with_nothing_lost() {
+    let retention = ["log.segment_bytes=40000", "retention.max_bytes=200000", "retention.check_seconds=0.05"];
+    let mut cluster = Cluster::start(&retention);
+    let tenant = cluster.nodes[0].tenant("shop");
+    cluster.nodes[0].publish(&tenant, "/queue/kept", "old");
+    churn(&cluster.nodes[0], &tenant, 40);
+    cluster.nodes[0].publish(&tenant, "/queue/kept", "new");
+    // Each of the first three goes in turn, so that in the end only copies are left.
+    for id in 1..=3 {
+        drop(cluster.nodes.remove(0));
+        eventually("it was removed", || {
+            [204, 404].contains(&cluster.nodes[0].admin("DELETE", &format!("/cluster/nodes/{id}"), "").status)
+        });
+        cluster.join();
+        cluster.settle();
+    }
+    assert!(cluster.nodes.iter().all(|node| node.errors().contains("copying the leader's base")));
+    assert_eq!(bodies(&cluster.nodes[2], &tenant), ["old", "new"]);
+    cluster.assert_replicas_agree();
+}
+
+#[test]
+fn a_replica_that_is_damaged_or_emptied_is_copied_from_its_peers() {
+    let mut cluster = Cluster::start(&[]);
+    let tenant = cluster.nodes[0].tenant("shop");
+    cluster.nodes[0].publish(&tenant, "/queue/kept", "one");
+    cluster.assert_replicas_agree();
+    let victim = &mut cluster.nodes[0];
+    victim.terminate();
+    let segment = victim.segments().into_iter().next().unwrap();
+    let mut bytes = std::fs::read(&segment).unwrap();
+    bytes[200] ^= 1;
+    std::fs::write(&segment, bytes).unwrap();
+    std::fs::remove_dir_all(victim.data.join("log/shard-0001")).unwrap();
+    std::fs::File::options()
+        .write(true)
+        .open(victim.segments().pop().unwrap())
+        .unwrap()
+        .set_len(4096)
+        .unwrap();
+    assert_eq!(audit(&victim.data, &["verify"]).unwrap_err().matches("shard ").count(), 3);
+    victim.start_again();
+    cluster.settle();
+    assert_eq!(cluster.nodes[0].errors().matches("this replica is damaged").count(), 3);
+    assert_eq!(bodies(&cluster.nodes[0], &tenant), ["one"]);
+    cluster.assert_replicas_agree();
+}
+
+#[test]
+fn a_backup_or_a_last_survivor_founds_a_new_cluster_that_the_old_nodes_cannot_enter() {
+    let mut old = Cluster::start(&[]);
+    let tenant = old.nodes[0].tenant("shop");
+    old.nodes[0].publish(&tenant, "/queue/kept", "one");
+    old.assert_replicas_agree();
+    let mut restored = Broker::start(&[]);
+    restored.kill();
+    std::fs::remove_dir_all(&restored.data).unwrap();
+    assert!(
+        command(&["backup", "--data"])
+            .args([&old.nodes[1].data, &restored.data])
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    restored.start_again();
+    assert_eq!(bodies(&restored, &tenant), ["one"]);
+
+    let peer = old.status(0)["nodes"][0]["peer"].as_str().unwrap().to_owned();
+    old.nodes.iter_mut().for_each(Broker::kill);
+    let mut survivor = old.nodes.remove(0);
+    std::fs::remove_dir_all(survivor.data.join("cluster")).unwrap();
+    survivor.settings.push(format!("cluster.peer={peer}"));
+    survivor.start_again();
+    old.nodes[0].start_again();
+    eventually("the old node was refused", || old.nodes[0].errors().contains("not valid for name"));
+    let mut new = Cluster { nodes: vec![survivor], settings: Vec::new() };
+    new.join();
+    new.settle();
+    assert_eq!(pluck(&new.status(1)["nodes"], "id"), [4, 5]);
+    assert_eq!(bodies(&new.nodes[1], &tenant), ["one"]);
+    new.assert_replicas_agree();
+}
+
+#[test]
+fn a_token_lets_one_node_in_and_each_mistake_is_named() {
+    let (mut cluster, scratch) = (Cluster::start(&[]), tempfile::tempdir().unwrap());
+    let (data, taken) = (scratch.path(), cluster.status(0)["nodes"][2]["peer"].as_str().unwrap().to_owned());
+    let used =
+        cluster.nodes[1].settings.iter().find_map(|it| it.strip_prefix("cluster.token=")).unwrap().to_owned();
+    assert!(!cluster.nodes[0].log_contains(&used) && !cluster.nodes[1].errors().contains(&used));
+    let (fresh, any) = (cluster.invite(), "127.0.0.1:0");
+    cluster.nodes[2].kill();
+    for (flags, words) in [
+        (&["--peer", any, "--join", &used][..], "the token is used"),
+        (&["--peer", any, "--join", &fresh[..200]], "not a whole token"),
+        (&["--join", &fresh], "--join needs --peer"),
+        (&["--peer", "0.0.0.0:9881"], "that other machines can reach"),
+    ] {
+        assert!(refusal(data, flags).contains(words), "{words}");
+    }
+    eventually("the address was refused", || {
+        refusal(data, &["--peer", &taken, "--join", &fresh]).contains("remove` it first")
+    });
+    assert!(refusal(&cluster.nodes[2].data, &["--peer", "127.0.0.1:1"]).contains("whose peer address is"));
+    std::fs::remove_file(cluster.nodes[2].data.join("cluster/vote-0001.json")).unwrap();
+    assert!(refusal(&cluster.nodes[2].data, &[]).contains("could vote twice"));
+    let mut single = Broker::start(&[]);
+    single.kill();
+    assert!(
+        refusal(&single.data, &["--peer", any, "--join", &fresh])
+            .contains("only the first member brings its data")
+    );
+}
+
+#[test]
+fn the_peer_port_reads_nothing_of_a_stranger_and_a_crowd_of_them_keeps_no_member_out() {
+    let mut cluster = Cluster::start(&[]);
+    let peer = cluster.status(0)["nodes"][0]["peer"].as_str().unwrap().to_owned();
+    let mut plain = TcpStream::connect(&peer).unwrap();
+    plain.write_all(b"\x10\0\0\0{\"protocol\": 1 }").unwrap();
+    let mut answer = Vec::new();
+    let _ = plain.read_to_end(&mut answer);
+    assert!(answer.first().is_none_or(|&record| record == 0x15), "{answer:?}");
+
+    // OpenSSL without a certificate, and with one of its own making.
+    let identity = crate::harness::Identity::new();
+    for flags in
+        [&[][..], &["--cert".as_ref(), identity.cert.as_os_str(), "--key".as_ref(), identity.key.as_os_str()]]
+    {
+        let mut curl = std::process::Command::new("curl");
+        let output =
+            curl.args(["-sSk", "--noproxy", "*", &format!("https://{peer}")]).args(flags).output().unwrap();
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert!(["alert", "reset", "Broken pipe"].iter().any(|word| error.contains(word)), "{error}");
+    }
+    assert!(!cluster.nodes[0].errors().contains("hello"));
+
+    let _silent: Vec<_> = (0..200).map(|_| TcpStream::connect(&peer).unwrap()).collect();
+    cluster.nodes[2].crash_and_restart();
+    cluster.settle();
+}
