@@ -233,12 +233,12 @@ impl Connection {
 
     /// The shard is out of reach, so some outcomes never come. The connection says so, and ends.
     pub fn handle_outage(&mut self, host: &mut dyn Host, shard: ShardIndex, reason: &'static str) {
-        match self.parts(host) {
-            (Phase::Http(exchange), mut cx) => exchange.handle_outage(&mut cx, reason),
+        let (phase, mut cx) = self.parts(host);
+        match phase {
+            Phase::Http(exchange) => exchange.handle_outage(&mut cx, reason),
             // It still takes leave of the other shards first, so that its successor finds its messages back
             // in their places. Any earlier last words go, since they may confirm what is not durable.
-            (Phase::Stream(stream), mut cx) => {
-                cx.session.write_off(shard);
+            Phase::Stream(stream) if cx.session.write_off(shard) => {
                 stream.end(&mut cx, Ending::by_broker(CloseCode::TRY_LATER, reason));
             }
             _ => {}

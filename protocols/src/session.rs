@@ -33,6 +33,7 @@ pub struct Session {
     pub(crate) visited: SmallVec<[ShardIndex; 8]>,
     /// A bit for each shard that an open ticket may wait for. Shards share the bits.
     awaited: u32,
+    is_written_off: bool,
     pub(crate) ending: Option<Box<Ending>>,
     /// How many of the last tickets are the ending's own.
     pub(crate) leaves: usize,
@@ -94,6 +95,7 @@ impl Session {
             id: None,
             visited: SmallVec::new(),
             awaited: 0,
+            is_written_off: false,
             ending: None,
             leaves: 0,
             heard_at: now,
@@ -135,10 +137,19 @@ impl Session {
     }
 
     /// Forgets a shard, any ending, and all open tickets. An outcome that still comes for one is dropped.
-    pub(crate) fn write_off(&mut self, shard: ShardIndex) {
+    /// Says whether the connection must begin its end anew.
+    pub(crate) fn write_off(&mut self, shard: ShardIndex) -> bool {
+        if std::mem::replace(&mut self.is_written_off, true) {
+            if !self.visited.contains(&shard) {
+                return false;
+            }
+            // Its farewell is logged already.
+            self.home = None;
+        }
         self.visited.retain(|visited| *visited != shard);
         self.first_ticket.0 = self.first_ticket.0.wrapping_add(self.outcomes.len() as u32);
         (self.outcomes, self.ending) = (Burst::default(), None);
+        true
     }
 
     /// The oldest ticket's outcome, if it is here.

@@ -10,44 +10,27 @@ use crate::log::Log;
 use crate::position::{Position, ShardNumber};
 
 const NOTE_BYTES: usize = 8 + 8 + 32 + 4;
-/// The note is overwritten in place, so a read beside a running broker may catch half of each.
-const READ_ATTEMPTS: usize = 5;
+/// Notes take turns in two blocks, so a write that fails, or that a reader catches halfway, leaves the last one.
+const SLOTS: [u64; 2] = [0, 4096];
 
 impl Log {
     /// `None` where the shard is no replica.
     pub fn committed(&self, shard: ShardNumber) -> Result<Option<Head>, Error> {
-        let path = self.commit_path(shard);
-        let file = match self.disk.open(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            file => file.at(&path)?,
-        };
-        let mut bytes = [0; NOTE_BYTES];
-        for _ in 0..READ_ATTEMPTS {
-            file.read_at(&mut bytes, 0).at(&path)?;
-            let [position, sequence] = [0, 1].map(|index| u64::from_le_bytes(bytes.as_chunks().0[index]));
-            let hash = std::array::from_fn(|index| bytes[16 + index]);
-            let head = Head { position: Position(position), sequence, hash };
-            if encode(head) == bytes {
-                return Ok(Some(head));
-            }
-        }
-        Err(Error::Damaged { path, offset: 0, flaw: Flaw::Checksum })
+        let Some(notes) = self.notes(shard)? else { return Ok(None) };
+        let damage = || Error::Damaged { path: self.commit_path(shard), offset: 0, flaw: Flaw::Checksum };
+        notes.into_iter().flatten().max_by_key(|head| head.sequence).map(Some).ok_or_else(damage)
     }
 
-    /// All before `head` is committed, and synced here. The note is within one sector, so it cannot tear.
+    /// All before `head` is committed, and synced here. It is no earlier than the last such head.
     pub fn note_committed(&self, shard: ShardNumber, head: Head) -> Result<(), Error> {
-        let path = self.commit_path(shard);
-        let overwrite = || {
-            let file = self.disk.open_writable(&path)?;
-            file.write_at(&encode(head), 0).and_then(|()| file.sync())
+        let (path, note) = (self.commit_path(shard), encode(head));
+        let Some(notes) = self.notes(shard)? else {
+            let both = [&note[..], &[0; SLOTS[1] as usize - NOTE_BYTES], &note].concat();
+            return Draft::install(self.disk(), &path, &both).at(&path);
         };
-        match self.disk.open(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                Draft::install(self.disk(), &path, &encode(head))
-            }
-            found => found.and_then(|_| overwrite()),
-        }
-        .at(&path)
+        let [first, second] = notes.map(|note| note.map(|head| head.sequence));
+        let file = self.disk.open_writable(&path).at(&path)?;
+        file.write_at(&note, SLOTS[usize::from(second < first)]).and_then(|()| file.sync()).at(&path)
     }
 
     pub fn forget_committed(&self, shard: ShardNumber) -> Result<(), Error> {
@@ -74,6 +57,26 @@ impl Log {
 
     pub fn commit_path(&self, shard: ShardNumber) -> PathBuf {
         self.shard_directory(shard).join("committed")
+    }
+
+    fn notes(&self, shard: ShardNumber) -> Result<Option<[Option<Head>; 2]>, Error> {
+        let path = self.commit_path(shard);
+        let file = match self.disk.open(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            file => file.at(&path)?,
+        };
+        let read = |offset| {
+            let mut bytes = [0; NOTE_BYTES];
+            file.read_at(&mut bytes, offset).at(&path)?;
+            let [position, sequence] = [0, 1].map(|index| u64::from_le_bytes(bytes.as_chunks().0[index]));
+            let head = Head {
+                position: Position(position),
+                sequence,
+                hash: std::array::from_fn(|index| bytes[16 + index]),
+            };
+            Ok(Some(head).filter(|&head| encode(head) == bytes))
+        };
+        Ok(Some([read(SLOTS[0])?, read(SLOTS[1])?]))
     }
 }
 

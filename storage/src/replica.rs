@@ -1,19 +1,23 @@
 //! What only a replica does to a shard's files: it cuts an uncommitted tail, reads batches for a peer, and
 //! takes a peer's files in place of its own.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::PathBuf;
 
 use bytes::Bytes;
 
+use crate::batch::Head;
 use crate::disk::invalid;
-use crate::draft;
+use crate::draft::{self, Draft};
 use crate::error::{AtPath, Error, Flaw};
 use crate::log::Log;
 use crate::position::{Position, ShardNumber};
 use crate::scan::Scan;
 use crate::segment::{Form, split_name};
+
+/// The file that lists what is to replace a shard's files.
+const RESOLUTION: &str = "replacing";
 
 impl Log {
     /// Makes the shard end at `end`, and syncs what is left.
@@ -63,32 +67,41 @@ impl Log {
         file.truncate(offset).and_then(|()| file.write_at(bytes, offset)).and_then(|()| file.sync())
     }
 
-    pub fn is_staged(&self, shard: ShardNumber, name: &str) -> bool {
-        self.staged(shard, name).and_then(|path| self.disk.open(&path)).is_ok()
+    pub fn staged(&self, shard: ShardNumber, name: &str) -> io::Result<PathBuf> {
+        self.named(shard, name, &format!(".copy{}", draft::SUFFIX))
     }
 
-    /// Removes all of the shard's files, and puts the staged ones of these names in their place. The note
-    /// of what is committed goes first, so a replica that a crash has left half replaced counts as damaged.
-    pub fn replace(&self, shard: ShardNumber, names: &[String]) -> Result<(), Error> {
+    /// Decides that the staged files of these names replace all that the shard has. From here on, a crash
+    /// only puts that off.
+    pub fn resolve_to_replace(&self, shard: ShardNumber, names: &[String]) -> Result<(), Error> {
+        let path = self.shard_directory(shard).join(RESOLUTION);
+        Draft::install(self.disk(), &path, names.join("\n").as_bytes()).at(&path)
+    }
+
+    /// Carries that out, if it is decided. `committed` gives the head that the new files end with.
+    pub fn replace(&self, shard: ShardNumber, committed: impl FnOnce() -> Option<Head>) -> Result<(), Error> {
         let directory = self.shard_directory(shard);
-        self.forget_committed(shard)?;
-        let replace = || {
-            let staged = names.iter().map(|name| self.staged(shard, name)).collect::<io::Result<Vec<_>>>()?;
-            for path in self.disk.list(&directory)?.iter().map(|name| directory.join(name)) {
-                if !staged.contains(&path) {
-                    self.disk.remove(&path)?;
+        let resolution = directory.join(RESOLUTION);
+        let text = match self.disk.open(&resolution) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            file => file.and_then(|file| file.read_exactly(0, file.size()?)).at(&resolution)?,
+        };
+        let text = String::from_utf8_lossy(&text);
+        let swap = || {
+            for name in text.lines() {
+                match self.disk.rename(&self.staged(shard, name)?, &directory.join(name)) {
+                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    renamed => renamed?,
                 }
             }
-            for (name, path) in names.iter().zip(&staged) {
-                self.disk.rename(path, &directory.join(name))?;
-            }
+            let mut old = self.disk.list(&directory)?;
+            old.retain(|name| name != RESOLUTION && !text.lines().any(|new| new == name));
+            old.iter().try_for_each(|name| self.disk.remove(&directory.join(name)))?;
             self.disk.sync_directory(&directory)
         };
-        replace().at(&directory)
-    }
-
-    fn staged(&self, shard: ShardNumber, name: &str) -> io::Result<PathBuf> {
-        self.named(shard, name, &format!(".copy{}", draft::SUFFIX))
+        swap().at(&directory)?;
+        committed().map_or(Ok(()), |head| self.note_committed(shard, head))?;
+        self.disk.remove(&resolution).and_then(|()| self.disk.sync_directory(&directory)).at(&resolution)
     }
 
     /// The name comes from a peer.

@@ -55,7 +55,7 @@ fn copy_shard(
 ) -> anyhow::Result<u64> {
     let (disk, base) = (log.disk(), Header::of_whole_base(log, shard)?);
     if let Some(base) = &base {
-        check_remnants(log, shard, base, &mut BTreeSet::new())?;
+        check_remnants(log, (base, base.files(log, shard)), &mut BTreeSet::new())?;
         let remnants = base.files(log, shard).into_iter().map(|file| file.path);
         remnants
             .chain([log.base_path(shard, base.head.position)])

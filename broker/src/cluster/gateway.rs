@@ -66,7 +66,13 @@ impl Gateway {
 
     /// Orders wait for `patience`, and are then refused until there is a way.
     pub fn handle_tick(&mut self, now: Tick, patience: Duration) {
-        if !self.route.is_open && !self.route.is_given_up && now >= self.lost_at + patience {
+        if !self.route.is_open && now >= self.lost_at + patience {
+            self.give_up();
+        }
+    }
+
+    pub fn give_up(&mut self) {
+        if !self.route.is_given_up {
             tracing::warn!(shard = self.shard.0, "this node reaches no leader, and refuses the shard's work");
             self.write_off(true);
         }

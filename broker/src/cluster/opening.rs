@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use bytes::Bytes;
-use tillwire_storage::{AtPath, Error, Flaw, Form, Head, Position, Scan, ShardNumber};
+use tillwire_storage::{AtPath, Batch, Error, Flaw, Form, Head, Position, Scan, Segment, ShardNumber};
 
 use super::Desk;
 use super::identity::Vote;
@@ -40,6 +40,7 @@ impl Desk {
         let (disk, directory) = (self.log.disk(), self.log.shard_directory(shard));
         let vote = Vote::read(disk, &self.data, shard)?;
         disk.create_directory(&directory).at(&directory)?;
+        self.log.replace(shard, || self.end_of_copy(shard))?;
         if vote.term == 0 && self.log.files(shard)?.0.is_empty() {
             self.log.note_committed(shard, Head::default())?;
         }
@@ -57,33 +58,56 @@ impl Desk {
         }
     }
 
-    /// Puts the staged files in place: none, or a base, its remnants and the batch after it.
+    /// Puts the staged files in place, if they are sound: none, or a base, its remnants and the batch after it.
     pub(super) fn replace(&self, shard: ShardNumber, names: &[String]) -> anyhow::Result<Opened> {
-        if !names.iter().all(|name| self.log.is_staged(shard, name)) {
-            return self.open(shard);
-        }
-        let checkpoint = snapshot::checkpoint_path(&self.derived, shard);
-        self.log.forget_committed(shard)?;
-        let _ = self.log.disk().remove(&checkpoint);
-        match self.log.replace(shard, names).map_err(Into::into).and_then(|()| self.adopt_base(shard)) {
-            Ok(head) => self.log.note_committed(shard, head)?,
+        match self.adopt_staged(shard, names) {
+            Ok(()) => {
+                let _ = self.log.disk().remove(&snapshot::checkpoint_path(&self.derived, shard));
+                self.log.resolve_to_replace(shard, names)?
+            }
             Err(error) => tracing::warn!(shard = shard.0, "the leader's copy cannot be used: {error:#}"),
         }
         self.open(shard)
     }
 
-    /// Checks the base, and signs it again without word of the peer's archive.
-    fn adopt_base(&self, shard: ShardNumber) -> anyhow::Result<Head> {
-        let log = &self.log;
-        let Some(Snapshot { header, state }) = Snapshot::of_base(log, shard)? else {
-            return Ok(Head::default());
-        };
+    /// Checks them, and signs the base again without word of the peer's archive.
+    fn adopt_staged(&self, shard: ShardNumber, names: &[String]) -> anyhow::Result<()> {
+        let (log, [.., base, segment]) = (&self.log, names) else { return Ok(()) };
+        let path = log.staged(shard, base)?;
+        let Snapshot { header, state } =
+            Snapshot::read_if_present(log, shard, &path)?.context("its base is gone")?;
         ensure!(header.public_key == self.notary.public_key(), "another key has signed it");
-        audit::check_remnants(log, shard, &header, &mut BTreeSet::new())?;
-        let head = Scan::new(log, shard, header.head)?.known_batch()?.next_head();
-        let path = log.base_path(shard, header.head.position);
-        Header { archived_from: None, ..header }.write(log, &state, &self.notary, &path)?;
-        Ok(head)
+        let mut remnants = header.files(log, shard);
+        for Segment { path, .. } in &mut remnants {
+            *path = log.staged(shard, &path.file_name().unwrap_or_default().to_string_lossy())?;
+        }
+        audit::check_remnants(log, (&header, remnants), &mut BTreeSet::new())?;
+        let bytes =
+            log.disk().open(&log.staged(shard, segment)?).and_then(|it| it.read_exactly(0, it.size()?))?;
+        ensure!(
+            Batch::checked(&bytes, log, shard)?.start() == header.head,
+            "its batch does not follow its base"
+        );
+        Ok(Header { archived_from: None, ..header }.write(log, &state, &self.notary, &path).map(drop)?)
+    }
+
+    /// Where a copy ends. Without that, the replica counts as damaged.
+    fn end_of_copy(&self, shard: ShardNumber) -> Option<Head> {
+        let Some(base) = Header::of_base(&self.log, shard).ok()? else {
+            return self
+                .log
+                .files(shard)
+                .ok()?
+                .0
+                .iter()
+                .all(|it| it.form == Form::Archived)
+                .then(Head::default);
+        };
+        base.files(&self.log, shard)
+            .iter()
+            .try_for_each(|file| self.log.disk().open(&file.path).map(drop))
+            .ok()?;
+        Some(Scan::new(&self.log, shard, base.head).ok()?.known_batch().ok()?.next_head())
     }
 
     /// After what is known to be committed, several batches may have been one write. So the first that is

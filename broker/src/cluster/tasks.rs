@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tillwire_protocols::model::{Erasure, MessageId, NodeId, ShardIndex};
-use tillwire_storage::{AtPath, Head, Log, Position, Scan, ShardNumber, Write};
+use tillwire_storage::{AtPath, Error, Head, Log, Position, Scan, ShardNumber, Write};
 
 use super::identity::Vote;
 use super::opening::Opened;
@@ -49,6 +49,7 @@ pub enum Done {
     Noted(Head),
     /// By the first sequence number. `None` means that retention has cut them off.
     Fetched(u64, Option<Vec<Bytes>>),
+    Unreadable(u64, String),
     Described(NodeId, Base),
     PartRead(NodeId, Part, Option<Vec<u8>>),
     Staged(bool),
@@ -93,6 +94,11 @@ impl Task {
         }
     }
 
+    /// The same again, if it may wait for room on the disk.
+    pub fn repetition(&self) -> Option<Self> {
+        if let &Self::Vote(vote) = self { Some(Self::Vote(vote)) } else { None }
+    }
+
     /// Whether it changes files that a backup or an audit may be reading.
     pub fn needs_lock(&self) -> bool {
         matches!(self, Self::Replace(_))
@@ -109,7 +115,12 @@ impl Desk {
             Task::Write(write) => write.perform(log).map(|()| Done::Written)?,
             Task::NoteCommitted(head) => log.note_committed(shard, head).map(|()| Done::Noted(head))?,
             Task::Fetch(sequences, start) => {
-                Done::Fetched(sequences.start, log.batches(shard, (sequences, start), MAX_MESSAGE_BYTES)?)
+                match log.batches(shard, (sequences.clone(), start), MAX_MESSAGE_BYTES) {
+                    Err(damage @ Error::Damaged { .. }) => {
+                        Done::Unreadable(sequences.start, damage.to_string())
+                    }
+                    batches => Done::Fetched(sequences.start, batches?),
+                }
             }
             Task::Describe(node) => Done::Described(node, self.describe(shard)?),
             Task::ReadPart(node, part) => {

@@ -66,6 +66,7 @@ pub struct Status {
     /// Its files have no body whose erasure was logged up to this index.
     pub wiped: u64,
     pub is_leaving: bool,
+    pub would_lead: bool,
     pub lead: Option<Lead>,
 }
 

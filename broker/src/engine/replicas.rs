@@ -34,7 +34,7 @@ impl Core {
     pub fn speak(&mut self, driver: &mut impl Driver, network: &mut impl Network) -> anyhow::Result<()> {
         let hub = &mut self.hub;
         let outlook =
-            Outlook { registry: &hub.registry, keyring: &hub.keyring, is_current: hub.routes[0].is_open };
+            Outlook { registry: &hub.registry, keyring: &hub.keyring, registry_route: hub.routes[0] };
         for replica in &mut hub.replicas {
             replica.advance(outlook, network)?;
             replica.poll_write().into_iter().for_each(|write| driver.append(write));
@@ -85,7 +85,14 @@ impl Core {
         &mut self,
         Applicant { number, remote, certificate, peer, claim }: Applicant,
     ) {
-        let invite = self.hub.invite_fingerprint(&certificate);
+        // The registry's form of a claim is in the log, so it must be one that nobody can present.
+        let claim = self.hub.keyring.fingerprint(&[b"claim", &certificate, &claim.0]);
+        let (invite, members) = (self.hub.invite_fingerprint(&certificate), &self.hub.registry.cluster);
+        // A certificate outlives its invitation, and must not be a way to fill the log.
+        let is_invited = members.invites.get(&invite).is_some_and(|&until| until >= self.hub.now.wall);
+        if self.hub.routes[0].is_open && !is_invited && members.claimed_by(claim).is_none() {
+            return self.verdicts.push((number, Err(Refusal::NotInvited)));
+        }
         self.hub.current = ConnectionId { core: self.hub.index, slot: APPLICANT_SLOT, generation: number };
         self.claims.drain(..self.claims.len().saturating_sub(MAX_APPLICANTS));
         self.claims.push((number, claim));

@@ -17,7 +17,7 @@ use crate::notary::Notary;
 use crate::owed;
 use crate::state::{Holder, State};
 
-/// A shard that has been read to its end. Nothing has been written or cut yet.
+/// A shard that has been read to its end. Nothing has been written yet.
 pub struct Recovery {
     rebuild: Rebuild,
     /// Where its snapshot was.
@@ -46,6 +46,10 @@ impl Recovery {
         let mut rebuild = Rebuild::from_checkpoint(log, shard, derived)?;
         let began_at = rebuild.scan.position();
         while rebuild.step(|_| true)? {}
+        // A replica that has left its cluster may end in a write of several batches, of which any may be torn.
+        if log.committed(shard)?.is_some_and(|head| head.position <= rebuild.scan.position()) {
+            log.cut_tail(shard, rebuild.scan.position())?;
+        }
         rebuild.scan.tail()?;
         Ok(Self { rebuild, began_at })
     }

@@ -128,6 +128,12 @@ impl Trial {
         let longest = *TROUBLE_STEPS.choose(&mut self.world().random).unwrap();
         for _ in 0..self.world().random.random_range(0..longest) / 100 {
             self.pass(100);
+            // Whatever a node is doing to catch up, it may die of it.
+            if self.world().random.random_bool(0.01)
+                && let Some(node) = self.world().any_running()
+            {
+                self.world().lose_power(node);
+            }
             if matches!(trouble, LostPackets) && self.world().random.random_bool(0.3) {
                 self.world().reset_a_link();
             }
@@ -167,9 +173,24 @@ impl Trial {
         self.ask_until(&format!("DELETE /admin/v1/cluster/nodes/{node}"), |status, _| {
             [204, 404].contains(&status)
         });
-        let has_stopped = (0..PATIENCE_STEPS / 100)
-            .any(|_| (self.pass(100), self.world().nodes[index].process.is_none()).1);
-        assert!(has_stopped, "stuck: node {node} is removed, and goes on");
+        if !is_lost && self.world().random.random_bool(0.7) {
+            // A node dies in the middle of the change. The removed one may then be elected, or never be told.
+            let (steps, victim) =
+                (self.world().random.random_range(0..300), self.world().any_running().unwrap());
+            self.pass(steps);
+            self.world().lose_power(victim);
+            self.pass(2000);
+            self.world().heal();
+        } else {
+            let has_stopped = (0..PATIENCE_STEPS / 100)
+                .any(|_| (self.pass(100), self.world().nodes[index].process.is_none()).1);
+            assert!(has_stopped, "stuck: node {node} is removed, and goes on");
+        }
+        self.ask_until("GET /admin/v1/cluster", |status, body| {
+            status == 200
+                && body["node"] != node
+                && body["nodes"].as_array().unwrap().iter().all(|it| it["id"] != node)
+        });
         self.world().nodes.remove(index);
         self.join();
     }
@@ -183,7 +204,8 @@ impl Trial {
             let number = self.world().weather.micros() as u32;
             let (sponsor, peer) =
                 (self.world().any_running().unwrap(), format!("node-{}:1", hex::encode(&claim.0[..4])));
-            let applicant = Applicant { number, remote, certificate: certificate.clone(), peer, claim };
+            let applicant =
+                Applicant { number, remote, certificate: certificate.clone(), peer: peer.clone(), claim };
             self.world().nodes[sponsor]
                 .process
                 .as_mut()
@@ -195,8 +217,8 @@ impl Trial {
             else {
                 continue;
             };
-            let verdicts = process.meshes().flat_map(|mesh| mesh.verdicts.drain(..)).map(Result::unwrap);
-            let Some(admitted) = verdicts.filter(|(node, members)| members.nodes[node].claim == claim).last()
+            let verdicts = process.meshes().flat_map(|mesh| mesh.verdicts.drain(..)).flatten();
+            let Some(admitted) = verdicts.filter(|(node, members)| members.nodes[node].peer == peer).last()
             else {
                 continue;
             };

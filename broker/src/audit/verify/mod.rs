@@ -108,7 +108,7 @@ fn verify_shard(
     if let Some(base) = &base {
         all.keys.push((base.head.position, base.public_key));
         all.erasures.extend(base.erased.iter().map(|&record| (record, Position(0))));
-        check_remnants(log, shard, base, &mut all.erased)?;
+        check_remnants(log, (base, base.files(log, shard)), &mut all.erased)?;
     }
     for (position, found) in all.keys {
         let expected = *key.get_or_insert(found);
@@ -216,11 +216,10 @@ fn check_files(
 
 pub(crate) fn check_remnants(
     log: &Log,
-    shard: ShardNumber,
-    base: &Header,
+    (base, files): (&Header, Vec<Segment>),
     erased: &mut BTreeSet<Position>,
 ) -> anyhow::Result<()> {
-    for (listed, segment) in base.remnants.iter().zip(base.files(log, shard)) {
+    for (listed, segment) in base.remnants.iter().zip(files) {
         let damage = |offset, flaw| Error::Damaged { path: segment.path.clone(), offset, flaw };
         let hash = Remnant::open(log, &segment)
             .context("a file of kept records is missing or damaged")?

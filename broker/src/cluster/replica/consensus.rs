@@ -73,7 +73,8 @@ pub(super) fn start(node: NodeId, vote: &mut Vote, contents: &Contents) -> RawNo
 impl Replica {
     pub(super) fn step(&mut self, from: NodeId, mut message: Message) {
         let is_ignored = match message.msg_type {
-            _ if self.is_frozen() => true,
+            // Each answer would wait in line behind the disk.
+            _ if self.is_frozen() || (self.is_stalled() && !self.is_elected()) => true,
             MessageType::MsgRequestPreVote | MessageType::MsgRequestVote => self.is_barred(),
             MessageType::MsgTimeoutNow => self.is_barred() || self.departure != Departure::None,
             MessageType::MsgAppend => self.backlog.iter().map(Bytes::len).sum::<usize>() > MAX_BACKLOG_BYTES,
@@ -99,8 +100,7 @@ impl Replica {
 
     pub(super) fn tick_raft(&mut self) {
         let may_tick = match self.is_elected() {
-            // A leader whose disk stands still falls silent, so that another is elected.
-            true => self.scribe.busy_since().is_none_or(|since| self.now.tick < since + 2 * self.election),
+            true => !self.is_stalled(),
             false => self.scribe.is_idle() && !self.is_barred() && self.departure == Departure::None,
         };
         if self.is_frozen() || !may_tick {
@@ -114,6 +114,12 @@ impl Replica {
             self.raft.raft.set_randomized_election_timeout(self.random.random_range(ELECTION_SPREAD));
         }
         self.raft.tick();
+    }
+
+    /// A leader whose disk stands still falls silent, so that another is elected.
+    pub(super) fn is_stalled(&self) -> bool {
+        !self.roster.voters.iter().eq([&self.node])
+            && self.scribe.busy_since().is_some_and(|since| self.now.tick >= since + 2 * self.election)
     }
 
     /// Tells Raft what the answer of a node in a later term would, if that node could answer.
@@ -231,19 +237,22 @@ impl Replica {
         }
     }
 
+    /// The followers that need these batches wait, for a leader that has them whole.
+    pub(super) fn handle_unreadable(&mut self, sequence: u64, why: &str) {
+        if !std::mem::replace(&mut self.has_rot, true) {
+            tracing::error!(
+                shard = self.shard.0,
+                "a follower needs what is damaged here, so this node hands the lead over: {why}"
+            );
+        }
+        self.end_fetch(sequence).into_iter().for_each(|id| self.pause(id));
+    }
+
     pub(super) fn handle_batches(&mut self, sequence: u64, batches: Option<Vec<Bytes>>) {
-        self.fetches.running.remove(&sequence);
-        let progress = self.raft.raft.prs().iter().filter(|_| self.is_elected());
-        let waiting: Vec<u64> =
-            progress.filter(|(_, it)| it.next_idx == sequence + 1).map(|(&id, _)| id).collect();
+        let waiting = self.end_fetch(sequence);
         let Some(batches) = batches else {
             for id in waiting {
-                self.raft
-                    .raft
-                    .mut_prs()
-                    .get_mut(id)
-                    .into_iter()
-                    .for_each(|it| (it.become_probe(), it.pause()).1);
+                self.pause(id);
                 self.prepare_offer(NodeId(id as u32));
             }
             return;
@@ -257,6 +266,21 @@ impl Replica {
         // The second call asks for the next ones while these are on their way.
         waiting.iter().flat_map(|&id| [id; 2]).for_each(|id| self.raft.raft.send_append(id));
         self.raft.mut_store().fetched = Vec::new();
+    }
+
+    /// Gives the followers that wait for it.
+    fn end_fetch(&mut self, sequence: u64) -> Vec<u64> {
+        self.fetches.running.remove(&sequence);
+        let progress = self.raft.raft.prs().iter().filter(|_| self.is_elected());
+        progress.filter(|(_, it)| it.next_idx == sequence + 1).map(|(&id, _)| id).collect()
+    }
+
+    /// Until it answers the next heartbeat.
+    fn pause(&mut self, follower: u64) {
+        if let Some(progress) = self.raft.raft.mut_prs().get_mut(follower) {
+            progress.become_probe();
+            progress.pause();
+        }
     }
 
     fn is_barred(&self) -> bool {
@@ -318,6 +342,12 @@ impl Replica {
         for (change_type, node) in changes {
             let change = ConfChange { change_type, node_id: node.0.into(), ..ConfChange::default() };
             self.raft.apply_conf_change(&change).expect("every roster has a voter");
+        }
+        // A node can be elected with its own removal in its log. Raft leaves it to step down.
+        if self.is_elected() && !roster.voters.contains(&self.node) {
+            self.raft.ping();
+            let term = self.raft.raft.term;
+            self.raft.raft.become_follower(term, raft::INVALID_ID);
         }
         self.roster = roster;
         self.reign().into_iter().for_each(|reign| reign.is_changing_roster = false);

@@ -90,6 +90,9 @@ impl Replica {
                 if is_stale || leader.is_none_or(|now| (now.0, now.1) != (node, reign)) =>
             {
                 self.gateway.lose(self.now.tick);
+                if is_stale {
+                    self.gateway.give_up();
+                }
                 self.say(node, &Note::Detach);
             }
             (Way::None, Role::Leader(reign), _) if self.known() >= reign.id.1 && !reign.is_closing => {

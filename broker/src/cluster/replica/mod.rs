@@ -35,7 +35,7 @@ use super::wire::Note;
 use super::{Done, Identity, Lane, Network, Task};
 use crate::engine::Now;
 use crate::keyring::Keyring;
-use crate::shard::{Charter, Chore, Effect, Reading, Release, Shard};
+use crate::shard::{Charter, Chore, Effect, Reading, Release, Route, Shard};
 use crate::state::{Roster, State};
 
 /// The shortest time without a leader before an election, in ticks.
@@ -65,6 +65,10 @@ pub struct Replica {
     fetches: Fetches,
     chores: Chores,
     is_damaged: bool,
+    /// An old batch has turned out damaged, which a start does not read.
+    has_rot: bool,
+    /// It has given the registry's leader up.
+    is_cut_off: bool,
     restore: Option<Restore>,
     links: BTreeMap<NodeId, Link>,
     has_unread: bool,
@@ -97,8 +101,7 @@ enum Departure {
 pub struct Outlook<'a> {
     pub registry: &'a Registry,
     pub keyring: &'a Keyring,
-    /// Whether the registry's leader is in reach.
-    pub is_current: bool,
+    pub registry_route: Route,
 }
 
 /// A shard as one node sees it.
@@ -143,6 +146,8 @@ impl Replica {
             fetches: Fetches::default(),
             chores: Chores::new(contents.head.sequence),
             is_damaged,
+            has_rot: false,
+            is_cut_off: true,
             restore: None,
             links: BTreeMap::new(),
             has_unread: false,
@@ -189,6 +194,7 @@ impl Replica {
             Done::Written => self.scribe.handle_written(),
             Done::Noted(head) => self.handle_noted(head),
             Done::Fetched(sequence, batches) => self.handle_batches(sequence, batches),
+            Done::Unreadable(sequence, why) => self.handle_unreadable(sequence, &why),
             Done::Described(node, base) => self.offer(node, base),
             Done::PartRead(node, part, bytes) => self.send_part(node, part, bytes.as_deref()),
             Done::Found(node, number, Some(found)) => self.say(node, &Note::Found(number, found)),
@@ -203,6 +209,7 @@ impl Replica {
     pub fn advance(&mut self, outlook: Outlook<'_>, network: &mut impl Network) -> anyhow::Result<()> {
         if self.now.tick >= self.next_tick {
             self.next_tick = self.now.tick + (self.election / ELECTION_TICKS).max(Duration::from_millis(1));
+            self.is_cut_off = outlook.registry_route.is_given_up;
             self.tend_links(outlook, network);
             self.tick_raft();
             self.steer(outlook);

@@ -101,7 +101,8 @@ impl Replica {
 
     /// It comes before each look at Raft's output, so a reign never sees a commit of another term.
     pub(super) fn lead(&mut self) {
-        let (term, wall) = (self.is_elected().then_some(self.raft.raft.term), self.now.wall);
+        let (term, wall) =
+            ((self.is_elected() && !self.is_stalled()).then_some(self.raft.raft.term), self.now.wall);
         let Some(reign) = self.reign() else { return };
         if term != Some(reign.id.0) {
             return self.end_reign();
@@ -204,11 +205,17 @@ impl Replica {
     /// An answer means that every node in service has the change. One that is slow holds up only its own.
     fn release_answers(&mut self) {
         let Role::Leader(reign) = &mut self.role else { return };
+        // At first, a node that serves may not have attached yet.
+        let is_new = self.now.tick < reign.since + self.election;
         let is_due = |(index, until, (to, ..)): &mut (u64, Tick, (ConnectionId, Ticket, Outcome))| {
             let asker = reign.guests.get(&to.core).map(|&(node, _)| node);
-            let mut behind =
-                self.links.iter().filter(|(_, link)| link.guests.is_some() && link.status.knows < *index);
-            !behind.any(|(&node, _)| self.now.tick < *until || asker == Some(node))
+            let serving = self
+                .links
+                .iter()
+                .filter(|(_, link)| link.guests.is_some() || (is_new && !link.status.is_leaving));
+            !serving
+                .filter(|(_, link)| link.status.knows < *index)
+                .any(|(&node, _)| self.now.tick < *until || asker == Some(node))
         };
         for (_, _, answer) in reign.answers.extract_if(.., is_due) {
             self.gateway.emit(Effect::Amended(Box::new(Amended { change: None, answer: Some(answer) })));

@@ -23,10 +23,7 @@ impl Replica {
         {
             link.say(&Note::Dismissed);
         }
-        if !outlook.is_current {
-            return;
-        }
-        if let Some(roster) = self.next_roster(members, &fit) {
+        if let Some(roster) = self.next_roster(members, &fit).filter(|_| outlook.registry_route.is_open) {
             tracing::info!(shard = self.shard.0, "changing the roster to {roster}");
             let Role::Leader(reign) = &mut self.role else { return };
             reign.is_changing_roster = true;
@@ -35,17 +32,23 @@ impl Replica {
         let staying: Vec<_> =
             self.roster.voters.iter().copied().filter(|&node| !members.has_removed(node)).collect();
         // A handover ends connections, so neither end may be one that has only just come.
-        let is_steady = |node: &NodeId| {
-            let is_old = |since| self.now.tick >= since + 2 * self.election;
-            fit.contains(node) && is_old(since) && self.links.get(node).is_some_and(|link| is_old(link.since))
+        let is_old = |since| self.now.tick >= since + 2 * self.election;
+        let is_able = |node: &NodeId| {
+            fit.contains(node)
+                && self.links.get(node).is_some_and(|link| link.status.would_lead && is_old(link.since))
         };
         let preferred =
-            staying.get(usize::from(self.shard.0) % staying.len().max(1)).copied().filter(is_steady);
-        let any =
-            || staying.iter().copied().find(|node| fit.contains(node) && members.has_removed(self.node));
-        if let Some(successor) = preferred.or_else(any) {
+            staying.get(usize::from(self.shard.0) % staying.len().max(1)).copied().filter(is_able);
+        // A node that is removed may be cut off from the registry before it has read that.
+        let is_unfit = members.has_removed(self.node) || !self.would_lead();
+        let any = || staying.iter().copied().find(is_able).filter(|_| is_unfit);
+        if let Some(successor) = preferred.or_else(any).filter(|_| is_old(since)) {
             self.close_reign(Some(successor));
         }
+    }
+
+    pub(super) fn would_lead(&self) -> bool {
+        !self.has_rot && !self.is_cut_off
     }
 
     pub(super) fn depart(&mut self) {

@@ -52,6 +52,7 @@ impl Replica {
         let status = Note::Status(Status {
             knows: self.known(),
             wiped: self.chores.wiped,
+            would_lead: self.would_lead(),
             is_leaving: self.departure != Departure::None,
             lead: if let Role::Leader(reign) = &self.role { Some(self.proclaim(reign)) } else { None },
         });

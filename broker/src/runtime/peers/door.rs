@@ -62,11 +62,11 @@ impl Door {
             let door = door.clone();
             let greet = move || {
                 let wire = door.manners.accept(socket, PATIENCE);
-                drop(handle);
                 // A stranger is not worth a line.
                 if let Ok(Err(error)) = wire.map(|wire| door.serve(wire, number)) {
                     tracing::info!("a peer's hello broke off: {error:#}");
                 }
+                drop(handle);
             };
             let _ = std::thread::Builder::new().name("handshake".to_owned()).spawn(greet);
         }

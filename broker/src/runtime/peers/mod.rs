@@ -5,6 +5,7 @@ mod handshake;
 mod joining;
 mod mesh;
 
+use std::io::{self, ErrorKind};
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
@@ -20,8 +21,8 @@ pub use self::door::MAX_HANDSHAKES;
 use self::handshake::Manners;
 pub use self::mesh::Mesh;
 use super::post::PostOffice;
-use super::{Report, spawn};
-use crate::cluster::{self, Authority, Desk, Identity, Task, Token};
+use super::{Report, spawn, waiting_for_room};
+use crate::cluster::{self, Authority, Desk, Done, Identity, Task, Token};
 use crate::engine::Mail;
 use crate::keyring::Keyring;
 use crate::settings::Settings;
@@ -121,7 +122,7 @@ impl Member {
                 tasks.iter().try_for_each(|(shard, task)| {
                     post.post(
                         CoreIndex::of(shard, post.core_count()),
-                        Mail::Done(shard, desk.perform(shard, task)?),
+                        Mail::Done(shard, perform_patiently(&desk, shard, task)?),
                     );
                     Ok(())
                 })
@@ -139,5 +140,18 @@ impl Member {
         let door =
             Door { settings: settings.clone(), identity, manners, entrances, applicants, post: post.clone() };
         spawn("peers".to_owned(), reporter, move || door.keep(&listener)).map(|()| meshes)
+    }
+}
+
+fn perform_patiently(desk: &Desk, shard: ShardIndex, mut task: Task) -> anyhow::Result<Done> {
+    let mut count = 0;
+    loop {
+        let (again, result) = (task.repetition(), desk.perform(shard, task));
+        let cause = result.as_ref().err().and_then(|error| error.downcast_ref::<io::Error>());
+        let is_for_room =
+            |cause: &&io::Error| matches!(cause.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
+        let Some((again, cause)) = again.zip(cause.filter(is_for_room)) else { return result };
+        (task, count) = (again, count + 1);
+        std::thread::sleep(waiting_for_room(cause, count));
     }
 }

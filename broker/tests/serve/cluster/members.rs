@@ -3,8 +3,13 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
+use std::sync::Arc;
 
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use serde_json::json;
+use tillwire_broker::cluster::Token;
+use tillwire_broker::events::Event;
+use tillwire_storage::{Log, OsDisk, Position, Scan, ShardNumber};
 
 use super::{Cluster, own_host};
 use crate::audit::{audit, churn};
@@ -158,6 +163,49 @@ fn a_token_lets_one_node_in_and_each_mistake_is_named() {
         refusal(&single.data, &["--peer", any, "--join", &fresh])
             .contains("only the first member brings its data")
     );
+}
+
+/// What a member answers the holder of a token who makes this claim.
+fn apply(token: &str, claim: &[u8]) -> String {
+    let Token { peers, credential } = Token::parse(token).unwrap();
+    let mut roots = RootCertStore::empty();
+    roots.add(credential.authority.clone().into()).unwrap();
+    #[expect(deprecated, reason = "the broker has no other provider")]
+    let config = ClientConfig::builder().with_root_certificates(roots);
+    let config =
+        config.with_client_auth_cert(vec![credential.certificate.clone().into()], credential.key().into());
+    let tls = ClientConnection::new(config.unwrap().into(), "member.tillwire".try_into().unwrap()).unwrap();
+    let mut stream = StreamOwned::new(tls, TcpStream::connect(&peers[0]).unwrap());
+    let hello =
+        json!({ "protocol": 1, "wish": { "join": { "peer": "elsewhere:1", "claim": claim } } }).to_string();
+    stream.write_all(&[&(hello.len() as u32).to_le_bytes(), hello.as_bytes()].concat()).unwrap();
+    let mut answer = Vec::new();
+    let _ = stream.read_to_end(&mut answer);
+    String::from_utf8_lossy(&answer[4..]).into_owned()
+}
+
+#[test]
+fn a_spent_token_opens_nothing_with_any_claim_that_the_log_shows_and_logs_nothing() {
+    let cluster = Cluster::start(&[]);
+    let token = cluster.invite();
+    let welcome = apply(&token, &[7; 32]);
+    assert!(welcome.starts_with(r#"{"welcome""#) && apply(&token, &[7; 32]) == welcome, "{welcome}");
+    let joins = || cluster.nodes[0].replay(&[]).iter().filter(|line| line["call"] == "join").count();
+    eventually("both were logged", || joins() == 4);
+
+    let log = Log::open(Arc::new(OsDisk), &cluster.nodes[0].data.join("log")).unwrap().unwrap();
+    let (mut scan, mut claims) = (Scan::from(&log, ShardNumber(0), Position(0)).unwrap(), Vec::new());
+    while let Some(batch) = scan.next_batch().unwrap() {
+        let claim = |(_, record)| {
+            if let Ok(Event::NodeJoined(it)) = Event::decode(&record) { Some(it.claim) } else { None }
+        };
+        claims.extend(batch.records().filter_map(claim));
+    }
+    assert_eq!(claims.len(), 4);
+    claims.iter().for_each(|claim| assert!(apply(&token, claim).contains("the token is used")));
+    cluster.nodes[0].tenant("later");
+    eventually("the log had moved on", || cluster.nodes[0].replay_text(&[]).contains("later"));
+    assert_eq!(joins(), 4);
 }
 
 #[test]

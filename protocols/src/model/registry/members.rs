@@ -18,7 +18,7 @@ pub struct Membership {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Node {
     pub peer: String,
-    /// Known only to the process that joined, which may ask again if its answer was lost.
+    /// A keyed hash of what only the process that joined knows. That may ask again if its answer was lost.
     pub claim: Fingerprint,
 }
 
