@@ -1,19 +1,21 @@
 //! `broker backup`: a copy of the keys and the log that a broker can start from.
 //!
 //! A record may name one on another shard, which was durable before it was written. So the copy has all
-//! that each shard had at the start, and then every batch from before one moment after that.
+//! that each shard had at the start, and then every batch from before one moment after that. A replica may get
+//! that record later, so there the copy waits, and is checked.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
-use tillwire_protocols::model::Timestamp;
+use tillwire_protocols::model::{ActorId, Timestamp};
 use tillwire_storage::{AtPath, Batch, Disk, Draft, Log, Position, Scan, ShardNumber, Tail};
 
 use super::verify::check_remnants;
-use crate::history::{Latest, ReadError};
+use crate::events::Event;
+use crate::history::{Latest, REPLICA_DELAY, ReadError};
 use crate::snapshot::Header;
 
 /// Gives the bytes of the segments. The manifest comes last, so a broker refuses a copy that broke off.
@@ -29,14 +31,51 @@ pub fn back_up(
     let names = disk.list(keys).at(keys).context("a broker cannot start from a copy without its keys")?;
     let ends = log.shards().map(|shard| end_of(log, shard)).collect::<Result<Vec<_>, _>>()?;
     let (moment, root, mut bytes) = (clock(), target.join("log"), 0);
+    let horizons = log.shards().map(|shard| log.horizon(shard)).collect::<Result<Vec<_>, _>>()?;
+    let is_replica = horizons.iter().any(Option::is_some);
+    if is_replica {
+        std::thread::sleep(REPLICA_DELAY);
+    }
+    let (mut named, mut copied) = (Named::default(), Vec::new());
     for (shard, end) in log.shards().zip(ends) {
         let directory = root.join(log.shard_directory(shard).file_name().unwrap_or_default());
         disk.create_directory(&directory).at(&directory)?;
-        bytes += copy_shard(log, shard, (end, moment), &directory, progress)?;
+        copied.push(copy_shard(log, shard, (end, moment), &directory, |batch| {
+            bytes += batch.bytes().len() as u64;
+            progress.inc(batch.bytes().len() as u64);
+            if is_replica {
+                named.add(batch);
+            }
+        })?);
+    }
+    for (shard, end) in log.shards().zip(copied) {
+        ensure!(
+            named.0.get(&shard.0).is_none_or(|&last| last < end.0),
+            "this node is behind on shard {}; delete {}, and try again or on another node",
+            shard.0,
+            target.display()
+        );
     }
     names.iter().try_for_each(|name| copy_file(disk, &keys.join(name), &target.join("keys")))?;
     log.write_manifest(&root)?;
     Ok(bytes)
+}
+
+/// The last actor on each shard that the copied records name.
+#[derive(Default)]
+struct Named(BTreeMap<u16, u64>);
+
+impl Named {
+    fn add(&mut self, batch: &Batch<'_>) {
+        for event in batch.records().filter_map(|(_, record)| Event::decode(&record).ok()) {
+            let readers = if let Event::FannedOut(event) = &event { Some(event.actors()) } else { None };
+            let actors = event.actor().into_iter().chain(readers.into_iter().flatten()).map(ActorId);
+            for (shard, position) in actors.filter(|&it| it != ActorId::BROKER).map(|it| it.place()) {
+                let last = self.0.entry(shard.0).or_default();
+                *last = position.max(*last);
+            }
+        }
+    }
 }
 
 fn end_of(log: &Log, shard: ShardNumber) -> Result<Position, ReadError> {
@@ -46,13 +85,14 @@ fn end_of(log: &Log, shard: ShardNumber) -> Result<Position, ReadError> {
     Ok(scan.position())
 }
 
+/// Gives where the copy ends.
 fn copy_shard(
     log: &Log,
     shard: ShardNumber,
     (end, moment): (Position, Timestamp),
     directory: &Path,
-    progress: &ProgressBar,
-) -> anyhow::Result<u64> {
+    mut on_copied: impl FnMut(&Batch<'_>),
+) -> anyhow::Result<Position> {
     let (disk, base) = (log.disk(), Header::of_whole_base(log, shard)?);
     if let Some(base) = &base {
         check_remnants(log, (base, base.files(log, shard)), &mut BTreeSet::new())?;
@@ -61,7 +101,7 @@ fn copy_shard(
             .chain([log.base_path(shard, base.head.position)])
             .try_for_each(|path| copy_file(disk, &path, directory))?;
     }
-    let (mut scan, mut bytes) = (Scan::new(log, shard, base.map(|base| base.head).unwrap_or_default())?, 0);
+    let mut scan = Scan::new(log, shard, base.map(|base| base.head).unwrap_or_default())?;
     let mut open: Option<(Draft<'_>, PathBuf)> = None;
     loop {
         let position = scan.position();
@@ -73,7 +113,7 @@ fn copy_shard(
         if let Some((draft, path)) = open.take_if(|_| begins_segment || batch.is_none()) {
             draft.commit(&path).at(&path)?;
         }
-        let Some(batch) = batch else { return Ok(bytes) };
+        let Some(batch) = batch else { return Ok(position) };
         let (draft, path) = match &mut open {
             Some(open) => open,
             None => {
@@ -82,8 +122,7 @@ fn copy_shard(
             }
         };
         draft.write_all(batch.bytes()).at(path)?;
-        bytes += batch.end() - position;
-        progress.inc(batch.end() - position);
+        on_copied(&batch);
     }
 }
 

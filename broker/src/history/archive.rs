@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use tillwire_protocols::model::{ActorId, DeadReason, Message, MessageId, ShardIndex, Timestamp};
@@ -13,6 +14,8 @@ use crate::events::{Event, Published};
 /// No record is larger, whatever the settings were when it was written.
 const MAX_RECORD_BYTES: usize = 257 * 1024 * 1024;
 const MAX_CACHED_ACTORS: usize = 100_000;
+/// By then a replica in service has noted a commit.
+pub const REPLICA_DELAY: Duration = Duration::from_secs(1);
 
 pub struct Archive {
     /// Only the broker has one with entries.
@@ -21,6 +24,8 @@ pub struct Archive {
     readers: HashMap<(ShardIndex, Purpose), Reader>,
     actors: HashMap<ActorId, Rc<Who>>,
     cuts: HashMap<ShardIndex, Position>,
+    /// The horizons that did not move while they were waited for.
+    stuck: HashMap<ShardIndex, Position>,
 }
 
 /// Each has its own reader, so that one keeps its window while another jumps.
@@ -32,8 +37,8 @@ enum Purpose {
     Actors,
 }
 
-/// A connection or a request, as the log describes it. The default is the broker, or one that
-/// retention has dropped.
+/// A connection or a request, as the log describes it. The default is the broker, one that
+/// retention has dropped, or one that this replica does not have yet.
 #[derive(Debug, Default)]
 pub struct Who {
     pub tenant: String,
@@ -59,6 +64,7 @@ impl Archive {
             readers: HashMap::new(),
             actors: HashMap::new(),
             cuts: HashMap::new(),
+            stuck: HashMap::new(),
         }
     }
 
@@ -130,7 +136,8 @@ impl Archive {
         if let Some(who) = self.actors.get(&actor) {
             return Ok(who.clone());
         }
-        let who = Rc::new(if actor == ActorId::BROKER { Who::default() } else { self.read_actor(actor)? });
+        let who = if actor == ActorId::BROKER { Some(Who::default()) } else { self.read_actor(actor)? };
+        let Some(who) = who.map(Rc::new) else { return Ok(Rc::default()) };
         if self.actors.len() >= MAX_CACHED_ACTORS {
             self.actors.clear();
         }
@@ -144,18 +151,41 @@ impl Archive {
         self.actors = HashMap::new();
     }
 
-    fn read_actor(&mut self, actor: ActorId) -> Result<Who, ReadError> {
+    /// A node's replicas each go at their own pace, so one may name what another has yet to get.
+    fn read_actor(&mut self, actor: ActorId) -> Result<Option<Who>, ReadError> {
         let (shard, position) = (actor.place().0, Position(actor.place().1));
-        let reader = self.reader(shard, Purpose::Actors);
-        for _ in 0..2 {
-            let record = reader.record(position, 64 * 1024)?;
-            if let Some(who) = record.and_then(|record| Who::of(&Event::decode(&record).ok()?)) {
-                return Ok(who);
-            }
-            reader.refresh()?;
+        if let Some(who) = self.find_actor(shard, position)? {
+            return Ok(Some(who));
         }
-        let damage = reader.damage(position, Flaw::Checksum);
-        if self.is_retired(shard, position.0)? { Ok(Who::default()) } else { Err(damage.into()) }
+        self.await_commit(shard, position)?;
+        let is_to_come = self.log.committed(ShardNumber(shard.0))?.is_some_and(|it| it.position <= position);
+        self.reader(shard, Purpose::Actors).refresh()?;
+        match self.find_actor(shard, position)? {
+            None if self.is_retired(shard, position.0)? => Ok(Some(Who::default())),
+            None if !is_to_come => {
+                Err(self.reader(shard, Purpose::Actors).damage(position, Flaw::Checksum).into())
+            }
+            who => Ok(who),
+        }
+    }
+
+    fn find_actor(&mut self, shard: ShardIndex, position: Position) -> Result<Option<Who>, ReadError> {
+        let record = self.reader(shard, Purpose::Actors).record(position, 64 * 1024)?;
+        Ok(record.and_then(|record| Who::of(&Event::decode(&record).ok()?)))
+    }
+
+    /// Only the audit commands have a horizon, and so only they wait.
+    fn await_commit(&mut self, shard: ShardIndex, position: Position) -> Result<(), ReadError> {
+        const LOOKS: u32 = 50;
+        for look in 0..=LOOKS {
+            let horizon = self.log.horizon(ShardNumber(shard.0))?;
+            match horizon.filter(|&it| it <= position && self.stuck.get(&shard) != Some(&it)) {
+                None => break,
+                Some(horizon) if look == LOOKS => _ = self.stuck.insert(shard, horizon),
+                Some(_) => std::thread::sleep(REPLICA_DELAY / LOOKS),
+            }
+        }
+        Ok(())
     }
 
     fn reader(&mut self, shard: ShardIndex, purpose: Purpose) -> &mut Reader {

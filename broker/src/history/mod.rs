@@ -9,7 +9,7 @@ mod rebuild;
 pub mod search;
 mod story;
 
-pub use archive::{Archive, ReadError, Who, view};
+pub use archive::{Archive, REPLICA_DELAY, ReadError, Who, view};
 pub use atlas::Atlas;
 pub use index::{Index, Lead, Sieve};
 pub use rebuild::Rebuild;

@@ -12,8 +12,9 @@ use tillwire_storage::{Position, Writer};
 use super::searches::Search;
 use super::{Departure, Outlook, Replica, Role};
 use crate::cluster::Task;
+use crate::cluster::link::Link;
 use crate::cluster::wire::{Lead, ReignId};
-use crate::shard::{Amended, Asker, Effect, Job, Onset, Release, Shard};
+use crate::shard::{Asker, Effect, Job, Onset, Release, Shard};
 use crate::state::QueueNumber;
 
 pub(super) struct Reign {
@@ -204,21 +205,21 @@ impl Replica {
 
     /// An answer means that every node in service has the change. One that is slow holds up only its own.
     fn release_answers(&mut self) {
+        let known = self.known();
         let Role::Leader(reign) = &mut self.role else { return };
         // At first, a node that serves may not have attached yet.
         let is_new = self.now.tick < reign.since + self.election;
+        let is_serving = |link: &Link| link.guests.is_some() || (is_new && !link.status.is_leaving);
         let is_due = |(index, until, (to, ..)): &mut (u64, Tick, (ConnectionId, Ticket, Outcome))| {
             let asker = reign.guests.get(&to.core).map(|&(node, _)| node);
-            let serving = self
-                .links
-                .iter()
-                .filter(|(_, link)| link.guests.is_some() || (is_new && !link.status.is_leaving));
-            !serving
-                .filter(|(_, link)| link.status.knows < *index)
-                .any(|(&node, _)| self.now.tick < *until || asker == Some(node))
+            let mut behind =
+                self.links.iter().filter(|(_, link)| is_serving(link) && link.status.knows < *index);
+            known >= *index && !behind.any(|(&node, _)| self.now.tick < *until || asker == Some(node))
         };
-        for (_, _, answer) in reign.answers.extract_if(.., is_due) {
-            self.gateway.emit(Effect::Amended(Box::new(Amended { change: None, answer: Some(answer) })));
+        for (.., (to, ticket, outcome)) in reign.answers.extract_if(.., is_due).collect::<Vec<_>>() {
+            if let Some(own) = self.divert(Effect::Done(to, ticket, outcome), &Bytes::new()) {
+                self.gateway.emit(own);
+            }
         }
     }
 }

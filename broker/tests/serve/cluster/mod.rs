@@ -94,13 +94,15 @@ impl Cluster {
         pluck(&status["nodes"], "id").iter().position(|id| *id == status["shards"][shard]["leader"]).unwrap()
     }
 
-    /// Each replica verifies, against an anchor from another, and all come to the same state.
+    /// Each replica verifies, against an anchor from another, and comes to the state that the leaders have.
     fn assert_replicas_agree(&self) {
-        eventually("the replicas had the same state", || {
-            let states: Vec<_> = self.nodes.iter().map(|node| state(&node.data, &[])).collect();
-            states
-                .iter()
-                .all(|state| state["digest"] == states[0]["digest"] && state["shards"] == states[0]["shards"])
+        eventually("each replica had the leaders' state", || {
+            let live = self.nodes[0].admin("GET", "/state", "").json;
+            let mut stored = self.nodes.iter().map(|node| state(&node.data, &[]));
+            stored.all(|state| {
+                state["digest"] == live["digest"]
+                    && pluck(&state["shards"], "position") == pluck(&live["shards"], "position")
+            })
         });
         let anchor = self.nodes[0].data.with_file_name("anchor.json");
         std::fs::write(&anchor, audit(&self.nodes[0].data, &["anchor"]).unwrap()).unwrap();

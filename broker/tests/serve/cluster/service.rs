@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::Cluster;
+use crate::audit::audit;
 use crate::audit::tour::{SETTINGS, tour};
 use crate::harness::{ADMIN_TOKEN, Stomp, command, eventually, pluck};
 
@@ -16,6 +17,35 @@ fn every_protocol_works_through_any_node_and_the_replicas_agree() {
         assert!(cluster.nodes[2].receive(&tenant, queue)[0]["body"] == body);
     }
     cluster.assert_replicas_agree();
+}
+
+#[test]
+fn a_node_that_is_behind_on_some_shards_is_replayed_but_not_backed_up() {
+    let mut cluster = Cluster::start(&[]);
+    let (tenant, data) = (cluster.nodes[0].tenant("shop"), cluster.nodes[0].data.clone());
+    let notes = [0, 1].map(|shard| data.join(format!("log/shard-000{shard}/committed")));
+    let earlier = notes.clone().map(|note| std::fs::read(note).unwrap());
+    for _ in 0..16 {
+        let mut stomp = cluster.nodes[0].stomp(&tenant);
+        (0..12).for_each(|queue| _ = stomp.publish(&format!("/queue/{queue}"), "1"));
+    }
+    let back_up = |name: &str| {
+        command(&["backup", "--data"]).args([&data, &data.with_file_name(name)]).output().unwrap()
+    };
+    let clients = |data: &std::path::Path| -> Vec<_> {
+        let text = audit(data, &["replay"]).unwrap();
+        let lines = text.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap());
+        let sent = lines.filter(|it| it["address"].as_str().is_some_and(|it| it.starts_with("/queue/")));
+        sent.filter(|it| it["direction"] == "in").map(|it| it["client"].is_string()).collect()
+    };
+    assert!(back_up("whole").status.success());
+    assert_eq!(clients(&data.with_file_name("whole")), [true; 16 * 12]);
+
+    cluster.nodes[0].kill();
+    notes.iter().zip(earlier).for_each(|(note, bytes)| std::fs::write(note, bytes).unwrap());
+    assert!(clients(&data).contains(&false));
+    let refusal = String::from_utf8(back_up("torn").stderr).unwrap();
+    assert!(refusal.contains("this node is behind on shard"), "{refusal}");
 }
 
 #[test]
