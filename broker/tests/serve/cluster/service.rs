@@ -138,13 +138,6 @@ fn the_metrics_and_the_command_line_show_leaders_and_lag() {
         12
     );
     assert_eq!(sum(&cluster, 2, ("/metrics?of=cluster", "tillwire_queued_messages{")), 12);
-    let metrics = cluster.nodes[0].call(ADMIN_TOKEN, "GET", "/metrics", "").text;
-    for name in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE tillwire_")?.split(' ').next()) {
-        assert!(
-            include_str!("../../../../docs/monitoring.md").contains(&format!("{name}`")),
-            "the manual lacks {name}"
-        );
-    }
 
     cluster.nodes[2].terminate();
     eventually("it showed a lag", || sum(&cluster, 0, ("/metrics", "tillwire_lag_batches{")) > 0);

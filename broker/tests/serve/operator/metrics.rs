@@ -80,7 +80,9 @@ fn the_manual_names_every_metric_and_no_other() {
             })
             .collect()
     };
-    assert_eq!(names(include_str!("../../../../docs/monitoring.md")), names(&scrape(&Broker::start(&[]))));
+    // A cluster's node has a single node's metrics, and more.
+    let node = Broker::start(&["cluster.peer=127.0.0.1:0"]);
+    assert_eq!(names(include_str!("../../../../docs/monitoring.md")), names(&scrape(&node)));
 }
 
 #[test]
