@@ -181,5 +181,5 @@ pub(crate) fn amend_at_start(
         command: Command::Amend(Box::new(amendment)),
         reply: None,
     };
-    shard.handle_order(ConnectionId { core: CoreIndex(0), slot: 0, generation: 0 }, order, now);
+    shard.handle_order(ConnectionId { core: CoreIndex(0), slot: 0, generation: 0 }, &order, now);
 }

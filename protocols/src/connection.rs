@@ -157,6 +157,7 @@ impl Connection {
         self.broken_at = self.broken_at.or(Some(now));
     }
 
+    #[inline(always)]
     pub fn handle_notice(&mut self, host: &mut dyn Host, notice: Notice<'_>) {
         if self.tunnel.is_some()
             && let Notice::Signal(from, signal) = notice
@@ -234,6 +235,7 @@ impl Connection {
     /// The shard is out of reach, so some outcomes never come. The connection says so, and ends.
     pub fn handle_outage(&mut self, host: &mut dyn Host, shard: ShardIndex, reason: &'static str) {
         let (phase, mut cx) = self.parts(host);
+        cx.submit_run();
         match phase {
             Phase::Http(exchange) => exchange.handle_outage(&mut cx, reason),
             // It still takes leave of the other shards first, so that its successor finds its messages back
@@ -289,8 +291,10 @@ impl Connection {
             (self.stash, self.is_paused) = (Vec::new(), false);
         }
         self.drop_unwritable();
-        let Self { tunnel: Some(tunnel), phase, wire, session, .. } = self else { return };
+        let Self { tunnel, phase, wire, session, .. } = self;
         let mut cx = Context { host, wire, session };
+        cx.submit_run();
+        let Some(tunnel) = tunnel else { return };
         match phase {
             Phase::Stream(stream) => tunnel.advance(&mut cx, stream.has_queued(), false),
             Phase::Closed => tunnel.dissolve(&mut cx, (CloseCode::PROTOCOL_ERROR, "Connection interrupted")),
@@ -377,6 +381,7 @@ impl Connection {
         }
         let Phase::Stream(stream) = phase else { return input.len() };
         used += stream.consume(&mut cx, &mut input[used..]);
+        cx.submit_run();
         let is_ending = cx.is_ending();
         self.is_paused = !is_ending && stream.is_paused(&cx);
         if is_ending { input.len() } else { used }

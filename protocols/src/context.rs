@@ -1,13 +1,12 @@
 //! What a dialect or a route can do while it handles something.
 
-use std::borrow::Cow;
-
 use crate::host::Host;
 use crate::http::Request;
 use crate::model::{
     Actor, Address, Caller, Command, Fingerprint, Frame, Grant, Message, MessageId, Order, Scope, Seat,
     ShardIndex, SubscriptionNumber, Tenant, Ticket, Verdict,
 };
+use crate::run::Run;
 use crate::session::{Ending, Identity, Mark, Session};
 use crate::wire::Wire;
 
@@ -50,13 +49,16 @@ impl Context<'_> {
     }
 
     /// Submits a command whose outcome the caller gets.
+    #[inline]
     pub fn ask(&mut self, shard: ShardIndex, command: Command<'_>, reply: Option<Frame<'_>>) {
+        self.submit_run();
         let ticket = self.session.issue_ticket(shard);
         self.submit(shard, Some(ticket), command, reply);
     }
 
     /// Submits a command that cannot be refused.
     pub fn tell(&mut self, shard: ShardIndex, command: Command<'_>) {
+        self.submit_run();
         self.submit(shard, None, command, None);
     }
 
@@ -89,9 +91,34 @@ impl Context<'_> {
         self.session.origin = request.header("origin").filter(is_allowed).map(Into::into);
     }
 
-    /// Gives a verdict on one message, without an outcome.
+    /// Gives a verdict on one message, without an outcome. It may wait for the next ones, but comes before
+    /// any other command.
+    #[inline(always)]
     pub(crate) fn settle(&mut self, id: MessageId, verdict: Verdict, scope: Scope<'_>) {
-        self.tell(self.shard_with(id), Command::Settle { ids: Cow::Borrowed(&[id]), verdict, scope });
+        self.settle_on(self.shard_with(id), id, verdict, scope);
+    }
+
+    #[inline(always)]
+    pub(crate) fn settle_on(&mut self, shard: ShardIndex, id: MessageId, verdict: Verdict, scope: Scope<'_>) {
+        let terms = (shard, verdict, scope);
+        if !self.session.run.join(id, terms) {
+            self.submit_run();
+            self.session.run = Run::of(id, terms);
+        }
+    }
+
+    /// Submits the verdicts that wait.
+    #[inline(always)]
+    pub(crate) fn submit_run(&mut self) {
+        #[inline(never)]
+        fn submit(cx: &mut Context<'_>) {
+            if let Some((shard, command)) = std::mem::take(&mut cx.session.run).command() {
+                cx.submit(shard, None, command, None);
+            }
+        }
+        if !self.session.run.is_empty() {
+            submit(self);
+        }
     }
 
     /// The shard that has a message. An id that names none goes where it is found not to exist.
@@ -107,6 +134,7 @@ impl Context<'_> {
     }
 
     /// Notes that `message` was just put on the wire, to hear when the socket has taken it.
+    #[inline(always)]
     pub(crate) fn mark(&mut self, subscription: SubscriptionNumber, message: &Message<'_>, settles: bool) {
         self.session.push_mark(
             self.wire.end(),
@@ -129,6 +157,7 @@ impl Context<'_> {
         if self.is_ending() {
             return;
         }
+        self.submit_run();
         let leave = || Command::Leave { reason: &ending.reason, by_client: ending.by_client };
         let visited = self.session.visited.clone();
         for &shard in &visited {
@@ -157,6 +186,7 @@ impl Context<'_> {
         }
     }
 
+    #[inline(always)]
     fn submit(
         &mut self,
         shard: ShardIndex,
@@ -174,6 +204,6 @@ impl Context<'_> {
         let caller = || Caller { protocol: session.protocol, remote: session.remote, call: session.call };
         let actor = session.id.map_or_else(|| Actor::Caller(caller()), Actor::Session);
         self.host
-            .submit(shard, Order { ticket, tenant: *tenant, tenant_name, principal, actor, command, reply });
+            .submit(shard, &Order { ticket, tenant: *tenant, tenant_name, principal, actor, command, reply });
     }
 }

@@ -23,7 +23,7 @@ pub trait Dialect {
     fn handle_message(&mut self, cx: &mut Context<'_>, opcode: Opcode, bytes: &[u8]);
 
     /// Outcomes come in the order of [`Context::ask`], whichever shards gave them.
-    fn handle_outcome(&mut self, _cx: &mut Context<'_>, _outcome: Outcome) {}
+    fn handle_outcome(&mut self, _cx: &mut Context<'_>, _outcome: &Outcome) {}
 
     fn handle_delivery(&mut self, _cx: &mut Context<'_>, _to: SubscriptionNumber, _message: &Message<'_>) {}
 

@@ -19,7 +19,7 @@ pub trait Host {
     fn shard_count(&self) -> u16;
     fn router(&self) -> Router;
     /// Hands an order to a shard. One connection's orders reach one shard in this sequence.
-    fn submit(&mut self, shard: ShardIndex, order: Order<'_>);
+    fn submit(&mut self, shard: ShardIndex, order: &Order<'_>);
     /// Sends to another connection, on any core.
     fn signal(&mut self, to: Peer, signal: Signal);
     /// The keys that were last fetched from `url`, and whether they are still fresh.

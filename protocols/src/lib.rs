@@ -20,6 +20,7 @@ pub mod model;
 pub mod notify;
 pub mod pos;
 pub mod relay;
+mod run;
 mod secrets;
 mod session;
 pub mod sockjs;

@@ -13,6 +13,7 @@ use crate::model::{
     ActorId, Fingerprint, Grant, MessageId, Outcome, Registry, Role, ShardIndex, SubscriptionNumber, Tenant,
     TenantId, Tick, Ticket, WINDOW_BYTES,
 };
+use crate::run::Run;
 use crate::websocket::CloseCode;
 
 pub struct Session {
@@ -39,6 +40,7 @@ pub struct Session {
     pub(crate) leaves: usize,
     pub(crate) heard_at: Tick,
     pub(crate) spoke_at: Tick,
+    pub(crate) run: Run,
     last_subscription: SubscriptionNumber,
     first_ticket: Ticket,
     outcomes: Burst<Option<Outcome>>,
@@ -100,6 +102,7 @@ impl Session {
             leaves: 0,
             heard_at: now,
             spoke_at: now,
+            run: Run::default(),
             last_subscription: SubscriptionNumber::default(),
             first_ticket: Ticket::default(),
             outcomes: Burst::default(),
@@ -119,6 +122,7 @@ impl Session {
         self.visited.contains(&shard) || (self.open_tickets() > 0 && self.awaited & bit(shard) != 0)
     }
 
+    #[inline(always)]
     pub(crate) fn issue_ticket(&mut self, shard: ShardIndex) -> Ticket {
         self.awaited = bit(shard) | if self.open_tickets() > 0 { self.awaited } else { 0 };
         self.outcomes.push_back(None);
@@ -152,12 +156,20 @@ impl Session {
         true
     }
 
+    /// An outcome that comes in its turn need not be recorded.
+    #[inline(always)]
+    pub(crate) fn close_if_oldest(&mut self, ticket: Ticket) -> bool {
+        let is_oldest = ticket == self.first_ticket && self.outcomes.pop_front().is_some();
+        self.first_ticket.0 = self.first_ticket.0.wrapping_add(is_oldest.into());
+        is_oldest
+    }
+
     /// The oldest ticket's outcome, if it is here.
+    #[inline(always)]
     pub(crate) fn next_outcome(&mut self) -> Option<Outcome> {
-        let outcome = self.outcomes.front_mut()?.take()?;
-        self.outcomes.pop_front();
-        self.first_ticket.0 = self.first_ticket.0.wrapping_add(1);
-        Some(outcome)
+        let outcome = self.outcomes.front_mut().filter(|outcome| outcome.is_some())?.take();
+        self.close_if_oldest(self.first_ticket);
+        outcome
     }
 
     /// Every open ticket's outcome, once all are here.
@@ -184,6 +196,7 @@ impl Session {
     }
 
     /// Counts bytes towards a shard's window, and gives them once they are a quarter of it.
+    #[inline(always)]
     pub(crate) fn count_flushed(&mut self, shard: ShardIndex, bytes: u32) -> Option<u32> {
         let index = self.unreported.iter().position(|(known, _)| *known == shard).unwrap_or_else(|| {
             self.unreported.push((shard, 0));

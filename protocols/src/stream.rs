@@ -1,5 +1,7 @@
 //! A dialect on its transport: WebSocket frames, SockJS frames, or a plain byte stream.
 
+use std::borrow::Cow;
+
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::model::{Command, MessageId, Messages, Notice, Outcome, Tick};
@@ -113,6 +115,10 @@ impl Stream {
             };
             match self.decoder.decode(&mut input[used..], bounds) {
                 Ok(None) => break,
+                Ok(Some((Incoming::Message(opcode, Cow::Borrowed(bytes)), size))) if !cx.wire.is_sockjs => {
+                    used += size;
+                    self.dialect.handle_message(cx, opcode, bytes);
+                }
                 Ok(Some((incoming, size))) => {
                     used += size;
                     self.handle_frame(cx, incoming);
@@ -126,19 +132,16 @@ impl Stream {
         used
     }
 
+    #[inline(always)]
     pub fn handle_notice(&mut self, cx: &mut Context<'_>, notice: Notice<'_>) {
         match notice {
-            Notice::Done(ticket, outcome) => {
-                cx.session.record_outcome(ticket, outcome);
+            Notice::Done(ticket, outcome) if cx.session.close_if_oldest(ticket) => {
+                self.handle_outcome(cx, &outcome);
                 while let Some(outcome) = cx.session.next_outcome() {
-                    if let Outcome::Connected(id) = outcome {
-                        cx.session.id = Some(id);
-                    }
-                    if cx.session.open_tickets() >= cx.session.leaves {
-                        self.dialect.handle_outcome(cx, outcome);
-                    }
+                    self.handle_outcome(cx, &outcome);
                 }
             }
+            Notice::Done(ticket, outcome) => cx.session.record_outcome(ticket, outcome),
             // `Leave` returns whatever was on its way.
             _ if cx.is_ending() => {}
             Notice::Deliver(subscription, message) => {
@@ -184,6 +187,16 @@ impl Stream {
         }
         cx.wire.send_close(ending.code, &ending.reason);
         true
+    }
+
+    #[inline(always)]
+    fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: &Outcome) {
+        if let Outcome::Connected(id) = *outcome {
+            cx.session.id = Some(id);
+        }
+        if cx.session.open_tickets() >= cx.session.leaves {
+            self.dialect.handle_outcome(cx, outcome);
+        }
     }
 
     fn handle_frame(&mut self, cx: &mut Context<'_>, incoming: Incoming<'_>) {

@@ -15,6 +15,7 @@ pub(crate) struct Unsettled {
 }
 
 impl Unsettled {
+    #[inline(always)]
     pub fn add(&mut self, id: MessageId, now: Tick) {
         if self.ids.is_empty() {
             self.since = now;
@@ -22,6 +23,7 @@ impl Unsettled {
         self.ids.push(id);
     }
 
+    #[inline(always)]
     pub fn remove(&mut self, id: MessageId, now: Tick) -> bool {
         if self.ids.oldest() == Some(id) {
             self.since = now;

@@ -1,6 +1,7 @@
 //! The bytes that a connection has yet to write.
 
 use std::cell::RefCell;
+use std::ops::Range;
 
 use crate::sockjs::frames;
 use crate::websocket::{self, CloseCode, Opcode};
@@ -28,34 +29,59 @@ pub struct Wire {
 
 impl Wire {
     /// Sends bytes outside any framing.
+    #[inline(always)]
     pub fn raw(&mut self) -> &mut Vec<u8> {
         if self.buffer.capacity() == 0 {
-            POOL.with_borrow_mut(|(buffers, total)| {
-                self.buffer = buffers.pop().unwrap_or_default();
-                *total -= self.buffer.capacity();
-            });
+            self.take_buffer();
         }
         &mut self.buffer
     }
 
     pub fn send(&mut self, opcode: Opcode, payload: &[u8]) {
-        self.send_parts(opcode, |_| {}, [payload, &[]]);
+        self.send_parts(opcode, (0, |_| {}), [payload, &[]]);
     }
 
-    /// Sends one message: what `head` appends, and then `tail`, which is copied only once.
+    /// Sends one message: what `head` appends, which is usually about `guess` bytes, and then `tail`, which
+    /// is copied only once.
     #[inline(always)]
-    pub fn send_parts(&mut self, opcode: Opcode, head: impl FnOnce(&mut Vec<u8>), tail: [&[u8]; 2]) {
-        if !self.is_sockjs || !matches!(opcode, Opcode::Text | Opcode::Binary) {
-            return self.frame(opcode, head, tail);
+    pub fn send_parts(
+        &mut self,
+        opcode: Opcode,
+        (guess, head): (usize, impl FnOnce(&mut Vec<u8>)),
+        tail: [&[u8]; 2],
+    ) {
+        let is_wrapped = self.is_sockjs && matches!(opcode, Opcode::Text | Opcode::Binary);
+        let (has_header, tail_bytes) = (self.is_websocket && !is_wrapped, tail[0].len() + tail[1].len());
+        let buffer = self.raw();
+        let start = buffer.len();
+        match guess + tail_bytes {
+            _ if !has_header => {}
+            0..126 => buffer.extend_from_slice(&[0; 2]),
+            _ => buffer.extend_from_slice(&[0; 4]),
         }
-        let mut payload = Vec::new();
-        head(&mut payload);
-        tail.iter().for_each(|part| payload.extend_from_slice(part));
-        self.send_sockjs(&frames::message(&payload));
+        let room = start..buffer.len();
+        head(buffer);
+        if has_header {
+            let (header, size) = websocket::header(opcode, buffer.len() - room.end + tail_bytes);
+            match (size, &mut buffer[room.clone()]) {
+                (2, [a, b]) => [*a, *b] = [header[0], header[1]],
+                (4, [a, b, c, d]) => [*a, *b, *c, *d] = [header[0], header[1], header[2], header[3]],
+                _ => replace(buffer, room, (header, size)),
+            }
+        }
+        buffer.reserve(tail_bytes);
+        buffer.extend_from_slice(tail[0]);
+        buffer.extend_from_slice(tail[1]);
+        if is_wrapped {
+            self.wrap_from(start);
+        }
     }
 
     pub fn send_sockjs(&mut self, frame: &str) {
-        self.frame(Opcode::Text, |_| {}, [frame.as_bytes(), if self.is_websocket { b"" } else { b"\n" }]);
+        let (header, size) = websocket::header(Opcode::Text, frame.len());
+        let (before, after): (&[u8], &[u8]) =
+            if self.is_websocket { (&header[..size], b"") } else { (b"", b"\n") };
+        [before, frame.as_bytes(), after].iter().for_each(|part| self.raw().extend_from_slice(part));
     }
 
     pub fn send_close(&mut self, code: CloseCode, reason: &str) {
@@ -67,33 +93,19 @@ impl Wire {
         }
     }
 
-    #[inline(always)]
-    fn frame(&mut self, opcode: Opcode, head: impl FnOnce(&mut Vec<u8>), tail: [&[u8]; 2]) {
-        const USUAL_HEADER_BYTES: usize = 4;
-        let is_websocket = self.is_websocket;
-        let buffer = self.raw();
-        let start = buffer.len();
-        if is_websocket {
-            buffer.extend_from_slice(&[0; USUAL_HEADER_BYTES]);
-        }
-        head(buffer);
-        if is_websocket {
-            let length = buffer.len() - start - USUAL_HEADER_BYTES + tail[0].len() + tail[1].len();
-            let (header, size) = websocket::header(opcode, length);
-            let room = start..start + USUAL_HEADER_BYTES;
-            if size == USUAL_HEADER_BYTES {
-                buffer[room].copy_from_slice(&header[..size]);
-            } else if size < USUAL_HEADER_BYTES {
-                buffer.copy_within(room.end.., start + size);
-                buffer.truncate(buffer.len() - (USUAL_HEADER_BYTES - size));
-                buffer[start..][..size].copy_from_slice(&header[..size]);
-            } else {
-                buffer.splice(room, header[..size].iter().copied());
-            }
-        }
-        buffer.reserve(tail[0].len() + tail[1].len());
-        buffer.extend_from_slice(tail[0]);
-        buffer.extend_from_slice(tail[1]);
+    fn take_buffer(&mut self) {
+        POOL.with_borrow_mut(|(buffers, total)| {
+            self.buffer = buffers.pop().unwrap_or_default();
+            *total -= self.buffer.capacity();
+        });
+    }
+
+    /// Makes a SockJS message of the buffer's end.
+    #[cold]
+    fn wrap_from(&mut self, start: usize) {
+        let frame = frames::message(&self.buffer[start..]);
+        self.buffer.truncate(start);
+        self.send_sockjs(&frame);
     }
 
     pub fn unwritten(&self) -> &[u8] {
@@ -136,4 +148,9 @@ impl Wire {
             }
         });
     }
+}
+
+#[cold]
+fn replace(buffer: &mut Vec<u8>, range: Range<usize>, (header, size): ([u8; 10], usize)) {
+    buffer.splice(range, header.into_iter().take(size));
 }

@@ -1,5 +1,7 @@
 //! The bytes of one batch: a header, records, and zeros up to a whole number of blocks.
 
+use std::ops::Range;
+
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
@@ -150,18 +152,34 @@ impl<'a> Batch<'a> {
 
     /// The hash that the next batch carries: of everything but magic, CRCs, salts, payloads and padding.
     pub(crate) fn hash(&self) -> Hash {
-        let mut hash = Context::new(&SHA256);
-        let (mut from, mut end) = (COVERED_FROM, HEADER_BYTES);
-        for (_, record) in self.records() {
-            end += record.bytes().len();
-            if record.payload.is_some() {
-                hash.update(&self.bytes[from..end - record.unchained_bytes()]);
-                from = end;
-            }
-        }
-        hash.update(&self.bytes[from..end]);
-        finish(hash)
+        let gap = |(position, record): (Position, Record<'_>)| {
+            let end = (position - self.header.position) as usize + record.bytes().len();
+            record.payload.map(|_| end - record.unchained_bytes()..end)
+        };
+        hash_around(
+            &self.bytes[..HEADER_BYTES + self.header.records_bytes as usize],
+            self.records().filter_map(gap),
+        )
     }
+}
+
+/// The chain's hash of a batch without its padding. `gaps` are what it leaves out of the records.
+pub(crate) fn hash_around(bytes: &[u8], gaps: impl Iterator<Item = Range<usize>>) -> Hash {
+    // Short pieces are joined first, since each call costs about as much as a block.
+    let (mut hash, mut joined, mut filled) = (Context::new(&SHA256), [0; 4096], 0);
+    let mut from = COVERED_FROM;
+    for gap in gaps.chain(std::iter::once(bytes.len()..bytes.len())) {
+        let piece = &bytes[std::mem::replace(&mut from, gap.end)..gap.start];
+        if let Some(room) = joined.get_mut(filled..filled + piece.len()) {
+            room.copy_from_slice(piece);
+            filled += piece.len();
+        } else {
+            hash.update(&joined[..std::mem::take(&mut filled)]);
+            hash.update(piece);
+        }
+    }
+    hash.update(&joined[..filled]);
+    finish(hash)
 }
 
 pub(crate) fn finish(hash: Context) -> Hash {

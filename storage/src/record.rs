@@ -8,7 +8,7 @@
 //! The hash chain covers a record up to and including the SHA-256. Salt and payload can therefore be
 //! overwritten without breaking the chain or moving any other record.
 
-use ring::digest::{Context, SHA256};
+use ring::digest::SHA256;
 
 use crate::position::{LogId, Position};
 
@@ -44,8 +44,17 @@ pub struct Record<'a> {
     bytes: &'a [u8],
 }
 
+impl Payload<'_> {
+    /// See [`Record::unchained_bytes`].
+    #[inline]
+    pub(crate) fn unchained_bytes(&self) -> usize {
+        size_of::<Salt>() + self.parts[0].len() + self.parts[1].len() + CRC_BYTES
+    }
+}
+
 impl<'a> Record<'a> {
     /// Reads the record that `bytes` starts with. It checks lengths only.
+    #[inline]
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let Extent::Exactly(size) = extent(bytes) else { return None };
         let bytes = bytes.get(..size)?;
@@ -114,6 +123,7 @@ pub(crate) fn extent(bytes: &[u8]) -> Extent {
 }
 
 /// Appends a record to `buffer`. `fields` appends the fields.
+#[inline(always)]
 pub(crate) fn encode(
     buffer: &mut Vec<u8>,
     (log, position): (LogId, Position),
@@ -123,24 +133,34 @@ pub(crate) fn encode(
     payload: Option<Payload<'_>>,
 ) {
     let start = buffer.len();
-    buffer.extend_from_slice(&[record_type.kind, record_type.version, 0, 0, 0, 0]);
-    buffer.extend_from_slice(&at_micros.to_le_bytes());
+    let mut header = [0; HEADER_BYTES];
+    (header[0], header[1]) = (record_type.kind, record_type.version);
+    header[6..].copy_from_slice(&at_micros.to_le_bytes());
+    buffer.extend_from_slice(&header);
     fields(buffer);
     let flag = if payload.is_some() { HAS_PAYLOAD } else { 0 };
     let length = (buffer.len() - start - HEADER_BYTES) as u32 | flag;
     buffer[start + 2..start + 6].copy_from_slice(&length.to_le_bytes());
+    if let Some(payload) = payload {
+        encode_payload(buffer, start, (log, position), &payload);
+    }
+}
 
-    let Some(Payload { salt, parts }) = payload else { return };
+/// Completes the record at `start`.
+fn encode_payload(
+    buffer: &mut Vec<u8>,
+    start: usize,
+    (log, position): (LogId, Position),
+    Payload { salt, parts }: &Payload<'_>,
+) {
     buffer.extend_from_slice(&((parts[0].len() + parts[1].len()) as u32).to_le_bytes());
     let digest_start = buffer.len();
     buffer.extend_from_slice(&[0; DIGEST_BYTES]);
-    buffer.extend_from_slice(&salt);
+    buffer.extend_from_slice(salt);
     buffer.extend_from_slice(parts[0]);
     buffer.extend_from_slice(parts[1]);
     let (digest, salted) = buffer[digest_start..].split_at_mut(DIGEST_BYTES);
-    let mut hash = Context::new(&SHA256);
-    hash.update(salted);
-    digest.copy_from_slice(hash.finish().as_ref());
+    digest.copy_from_slice(ring::digest::digest(&SHA256, salted).as_ref());
     let crc = checksum(log, position, &buffer[start..]);
     buffer.extend_from_slice(&crc.to_le_bytes());
 }

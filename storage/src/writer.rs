@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::batch::{Batch, HEADER_BYTES, Hash, Head, Header, SECTOR_BYTES};
+use crate::batch::{self, HEADER_BYTES, Hash, Head, Header, SECTOR_BYTES};
 use crate::error::{AtPath, Error};
 use crate::log::Log;
 use crate::position::{LogId, Position, ShardNumber};
@@ -52,6 +52,8 @@ pub struct Writer {
     segment: Position,
     /// The open batch: empty, or room for a header and then records.
     open: Vec<u8>,
+    /// What the chain leaves out of its records.
+    unchained: Vec<Range<usize>>,
     open_start: Position,
     term: u64,
     sequence: u64,
@@ -85,6 +87,7 @@ impl Writer {
             options,
             segment: if aligned { segment } else { end },
             open: Vec::new(),
+            unchained: Vec::new(),
             open_start: end,
             term: 0,
             sequence,
@@ -124,6 +127,7 @@ impl Writer {
     }
 
     /// Adds a record to the open batch. `fields` appends the record's fields to the buffer it is given.
+    #[inline(always)]
     pub fn append(
         &mut self,
         record_type: RecordType,
@@ -132,13 +136,15 @@ impl Writer {
         payload: Option<Payload<'_>>,
     ) -> Appended {
         if self.open.is_empty() {
-            self.open.reserve((2 * self.last_bytes).clamp(SECTOR_BYTES, MAX_RESERVED_BYTES));
-            self.open.resize(HEADER_BYTES, 0);
+            self.begin();
         }
-        self.unread += usize::from(payload.is_some());
         let start = self.open.len();
         let position = self.open_start + start;
         record::encode(&mut self.open, (self.log, position), record_type, at_micros, fields, payload);
+        if let Some(payload) = payload {
+            self.unread += 1;
+            self.unchained.push(self.open.len() - payload.unchained_bytes()..self.open.len());
+        }
         Appended { position, size: self.open.len() - start }
     }
 
@@ -221,6 +227,11 @@ impl Writer {
         (start + size <= write.bytes.len()).then(|| write.bytes.slice(start..start + size))
     }
 
+    fn begin(&mut self) {
+        self.open.reserve((2 * self.last_bytes).clamp(SECTOR_BYTES, MAX_RESERVED_BYTES));
+        self.open.resize(HEADER_BYTES, 0);
+    }
+
     fn seal_as(&mut self, closes_log: bool) -> Bytes {
         let mut bytes = std::mem::take(&mut self.open);
         let records_bytes = bytes.len() - HEADER_BYTES;
@@ -249,7 +260,7 @@ impl Writer {
             previous: self.previous,
         };
         header.seal(&mut bytes);
-        self.previous = Batch { header, bytes: &bytes }.hash();
+        self.previous = batch::hash_around(&bytes[..HEADER_BYTES + records_bytes], self.unchained.drain(..));
         self.sequence += 1;
         let bytes = Bytes::from(bytes);
         let (shard, segment, offset) = (self.shard, self.segment, self.open_start - self.segment);

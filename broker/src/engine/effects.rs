@@ -1,7 +1,7 @@
 //! Carrying out effects: on this core's connections, or by mail on another's.
 
 use bytes::Bytes;
-use tillwire_protocols::model::{Memo, Message, Notice, Registry, ShardIndex, TenantId};
+use tillwire_protocols::model::{Memo, Message, Notice, Outcome, Registry, ShardIndex, TenantId};
 use tillwire_storage::Record;
 
 use super::hub::Hub;
@@ -9,26 +9,54 @@ use super::replicas::APPLICANT_SLOT;
 use super::{Core, Driver, Stage};
 use crate::cluster::Replica;
 use crate::events::Event;
+use crate::history::Views;
+use crate::owed;
 use crate::shard::{Amended, CoreIndex, Delivery, Effect, Onset, Release};
 use crate::state::{Stamp, registry};
-use crate::{history, owed};
 
 impl Core {
     pub(super) fn release(&mut self, driver: &mut impl Driver) {
         for index in 0..self.hub.shards.len() {
             while let Some(Release { batch, mut effects }) = self.hub.shards[index].poll_release() {
-                effects.drain(..).for_each(|effect| self.carry_out(driver, effect, &batch));
+                self.carry_out_all(driver, &mut effects, &batch);
                 self.hub.shards[index].recycle(effects);
             }
         }
         for index in 0..self.hub.replicas.len() {
-            while let Some(Release { batch, effects }) = self.hub.replicas[index].poll_release() {
-                effects.into_iter().for_each(|effect| self.carry_out(driver, effect, &batch));
+            while let Some(Release { batch, mut effects }) = self.hub.replicas[index].poll_release() {
+                self.carry_out_all(driver, &mut effects, &batch);
             }
         }
     }
 
-    pub(super) fn carry_out(&mut self, driver: &mut impl Driver, effect: Effect, batch: &Bytes) {
+    /// Empties the list. The two effects of every message need no call.
+    pub(super) fn carry_out_all(
+        &mut self,
+        driver: &mut impl Driver,
+        effects: &mut Vec<Effect>,
+        batch: &Bytes,
+    ) {
+        let mut views = Views::default();
+        for effect in effects.iter_mut() {
+            let (sockets, hub) = (&mut self.sockets, &mut self.hub);
+            let is_usual = matches!(effect, Effect::Done(to, _, Outcome::Published(_)) | Effect::Deliver(to, ..) if to.core == hub.index);
+            if !is_usual {
+                self.carry_out(driver, std::mem::replace(effect, Effect::Credit(CoreIndex(0), 0)), batch);
+            } else if let Effect::Done(to, ticket, Outcome::Published(receipt)) = *effect {
+                sockets.notify_inline(hub, to, Notice::Done(ticket, Outcome::Published(receipt)));
+            } else if let Effect::Deliver(to, subscription, delivery) = effect {
+                sockets.notify_inline(
+                    hub,
+                    *to,
+                    Notice::Deliver(*subscription, &view(&mut views, delivery, batch)),
+                );
+            }
+        }
+        effects.clear();
+    }
+
+    #[inline(never)]
+    fn carry_out(&mut self, driver: &mut impl Driver, effect: Effect, batch: &Bytes) {
         let core = effect.core().unwrap_or(self.hub.index);
         if core != self.hub.index {
             return self.forward(core, effect, batch);
@@ -40,13 +68,18 @@ impl Core {
             }
             Effect::Done(to, ticket, outcome) => sockets.notify(hub, to, Notice::Done(ticket, outcome)),
             Effect::Deliver(to, subscription, delivery) => {
-                sockets.notify(hub, to, Notice::Deliver(subscription, &view(&delivery, batch)));
+                sockets.notify(
+                    hub,
+                    to,
+                    Notice::Deliver(subscription, &view(&mut Views::default(), &delivery, batch)),
+                );
             }
             Effect::FanOut(recipients, run) => {
                 let memos: Vec<Memo> = run.iter().map(|_| Memo::default()).collect();
+                let mut views = Views::default();
                 let with_memo = |(delivery, memo)| Message {
                     memo: Some(memo).filter(|_| recipients.len() > 1),
-                    ..view(delivery, batch)
+                    ..view(&mut views, delivery, batch)
                 };
                 let messages: Vec<_> = run.iter().zip(&memos).map(with_memo).collect();
                 for &(to, subscription) in &*recipients {
@@ -167,9 +200,10 @@ impl Core {
     }
 }
 
-fn view<'a>(delivery: &'a Delivery, batch: &'a [u8]) -> Message<'a> {
-    let message =
-        history::view(delivery.record.resolve(batch), delivery.id, delivery.attempts, delivery.dead)
-            .expect("a queue holds only messages, and their records are checked when read");
+#[inline(always)]
+fn view<'a>(views: &mut Views<'a>, delivery: &'a Delivery, batch: &'a [u8]) -> Message<'a> {
+    let message = views
+        .view(delivery.record.resolve(batch), delivery.id, delivery.attempts, delivery.dead)
+        .expect("a queue holds only messages, and their records are checked when read");
     Message { is_pushed: delivery.is_pushed, ..message }
 }

@@ -127,7 +127,7 @@ impl Hub {
         while !parcel.is_empty() {
             let ((shard, epoch, connection, order), rest): ((_, _, ConnectionId, _), _) =
                 postcard::take_from_bytes(parcel).expect("a core encoded it");
-            if let surcharge @ 1.. = self.hand_order(shard, (connection, epoch), order) {
+            if let surcharge @ 1.. = self.hand_order(shard, (connection, epoch), &order) {
                 self.effects[connection.core.index()].push(Effect::Debit(connection.core, surcharge));
             }
             parcel = rest;
@@ -158,7 +158,8 @@ impl Hub {
     }
 
     /// Returns the weight that the order's core must add to its own count.
-    fn hand_order(&mut self, shard: ShardIndex, from: (ConnectionId, u32), order: Order<'_>) -> usize {
+    #[inline(always)]
+    fn hand_order(&mut self, shard: ShardIndex, from: (ConnectionId, u32), order: &Order<'_>) -> usize {
         let wall = self.now.wall;
         match self.part(shard) {
             Part::Shard(shard) => shard.handle_order(from.0, order, wall),
@@ -199,10 +200,10 @@ impl Host for Hub {
     }
 
     /// A shard of this core reads the order where it lies in the socket's buffer.
-    fn submit(&mut self, shard: ShardIndex, order: Order<'_>) {
+    fn submit(&mut self, shard: ShardIndex, order: &Order<'_>) {
         let (core, connection) = (CoreIndex::of(shard, self.core_count), self.current);
         let epoch = match self.routes.get(usize::from(shard.0)) {
-            Some(&route) if !self.has_way(route, &order) => {
+            Some(&route) if !self.has_way(route, order) => {
                 return self
                     .stranded
                     .push((connection, if route.is_given_up { shard } else { ShardIndex::REGISTRY }));

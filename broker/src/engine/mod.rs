@@ -210,9 +210,7 @@ impl Core {
             // A replica serves the other nodes until it has handed over.
             _ if self.stage == Stage::Closed && self.hub.routes.is_empty() => {}
             Mail::Orders(parcel) => self.hub.handle_parcel(&parcel),
-            Mail::Effects(effects) => {
-                effects.into_iter().for_each(|effect| self.carry_out(driver, effect, &Bytes::new()))
-            }
+            Mail::Effects(mut effects) => self.carry_out_all(driver, &mut effects, &Bytes::new()),
             Mail::Fetched(shard, queue, records) => match self.hub.part(shard) {
                 Part::Shard(shard) => shard.handle_fetched(queue, records, wall),
                 Part::Replica(replica) => replica.handle_fetched(queue, records),

@@ -105,7 +105,7 @@ impl Core {
             command: Command::Amend(Box::new(Amendment::Cluster(MemberChange::Join { invite, peer, claim }))),
             reply: None,
         };
-        self.hub.submit(ShardIndex::REGISTRY, order);
+        self.hub.submit(ShardIndex::REGISTRY, &order);
     }
 
     pub(super) fn judge_applicant(&mut self, number: u32, outcome: &Outcome) {

@@ -20,7 +20,7 @@ const READ_BYTES: usize = 128 * 1024;
 const MAX_BYTES_PER_TURN: usize = 96 * 1024;
 const MAX_READS_PER_TURN: usize = 1024;
 const MAX_TIMERS_PER_TURN: usize = 1024;
-/// Less output than this is counted only when it is written, once a turn.
+/// Output is counted in steps of this, and when it is written, once a turn.
 const NOTABLE_OUTPUT_BYTES: usize = 16 * 1024;
 const WORTHWHILE_OUTPUT_BYTES: usize = 4 * 1024;
 
@@ -129,13 +129,22 @@ impl Sockets {
         }
     }
 
+    #[inline(never)]
     pub fn notify(&mut self, hub: &mut Hub, to: ConnectionId, notice: Notice<'_>) {
+        self.notify_inline(hub, to, notice);
+    }
+
+    /// The same, for a caller that knows the kind of notice.
+    #[inline(always)]
+    pub fn notify_inline(&mut self, hub: &mut Hub, to: ConnectionId, notice: Notice<'_>) {
         let key = to.slot as usize;
         if self.slots.get(key).is_some_and(|slot| slot.generation == to.generation) {
             let is_signal = matches!(notice, Notice::Signal(..));
             let connection = self.visit(hub, key);
+            let before = connection.output().len();
             connection.handle_notice(hub, notice);
-            if is_signal || connection.output().len() >= NOTABLE_OUTPUT_BYTES {
+            if is_signal || connection.output().len() / NOTABLE_OUTPUT_BYTES != before / NOTABLE_OUTPUT_BYTES
+            {
                 self.weigh(hub, key, 0);
             }
         }
@@ -319,6 +328,7 @@ impl Sockets {
     }
 
     /// The connection, with the hub set to act in its name.
+    #[inline(always)]
     fn visit(&mut self, hub: &mut Hub, key: usize) -> &mut Connection {
         self.touch(key);
         let slot = &mut self.slots[key];

@@ -23,6 +23,11 @@ macro_rules! events {
 
         impl$(<$life>)? $name $(<$life>)? {
             pub const KIND: u8 = $kind;
+
+            fn encode(self, out: &mut Vec<u8>) {
+                rkyv::api::low::to_bytes_in_with_alloc::<_, _, Failure>(&self, out, SubAllocator::empty())
+                    .expect("these fields need no scratch space");
+            }
         }
 
         impl<'a> From<$name $(<$life>)?> for Event<'a> {
@@ -41,10 +46,12 @@ macro_rules! events {
             pub const LAYOUTS: &'static [(u8, &'static str, &'static [(&'static str, &'static str)])] =
                 &[$(($kind, stringify!($name), &[$((stringify!($field), stringify!($type)),)*]),)*];
 
+            #[inline(always)]
             pub fn record_type(&self) -> RecordType {
                 RecordType { kind: match self { $(Self::$name(_) => $name::KIND,)* }, version: 1 }
             }
 
+            #[inline(always)]
             pub fn encode(&self, out: &mut Vec<u8>) {
                 let result = match self {
                     $(Self::$name(event) => {

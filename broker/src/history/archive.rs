@@ -224,31 +224,3 @@ impl ReadError {
         Self::Record { path, offset, cause: Box::new(cause) }
     }
 }
-
-/// The message in the bytes of a `Published` record.
-pub fn view(bytes: &[u8], id: MessageId, attempts: u16, dead: Option<DeadReason>) -> Option<Message<'_>> {
-    let record = Record::parse(bytes)?;
-    let Ok(Event::Published(Published { address, source, kind, label, head_bytes, expires_at, .. })) =
-        Event::decode(&record)
-    else {
-        return None;
-    };
-    let (head, body) = record.payload?.split_at_checked(head_bytes as usize)?;
-    let (at, weight) = (Timestamp(record.at_micros), bytes.len() as u32);
-    Some(Message {
-        id,
-        at,
-        expires_at: Timestamp(expires_at),
-        is_pushed: false,
-        memo: None,
-        address,
-        source,
-        kind,
-        label,
-        head,
-        body,
-        attempts,
-        dead,
-        weight,
-    })
-}

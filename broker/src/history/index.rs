@@ -75,12 +75,13 @@ impl Index {
     }
 
     /// The record is in [`Self::batch`], and has `records` before it.
+    #[inline(always)]
     pub fn observe(&mut self, records: u64, at: Timestamp, event: &Event<'_>) {
         if matches!(event, Event::Indexed(_)) {
             self.stretches.clear();
         }
         if self.stretches.last().is_none_or(|last| self.batch - last.start >= STRETCH_BYTES) {
-            self.stretches.push(Stretch { start: self.batch, records, earliest: at, ..Stretch::default() });
+            self.begin_stretch(records, at);
         }
         let stretch = self.stretches.last_mut().expect("one has just been added");
         (stretch.earliest, stretch.latest) = (stretch.earliest.min(at), stretch.latest.max(at));
@@ -90,8 +91,13 @@ impl Index {
             _ => {}
         }
         if let Some(message) = event.message().filter(|&message| message < stretch.start.0) {
-            *stretch.mentions.entry(message / STRETCH_BYTES).or_default() |= bit(message);
+            stretch.mention(message);
         }
+    }
+
+    #[cold]
+    fn begin_stretch(&mut self, records: u64, at: Timestamp) {
+        self.stretches.push(Stretch { start: self.batch, records, earliest: at, ..Stretch::default() });
     }
 
     pub fn start(&self) -> Position {
@@ -146,6 +152,12 @@ impl Index {
             })
         };
         self.stretches.iter().zip(ends).filter_map(lead).collect()
+    }
+}
+
+impl Stretch {
+    fn mention(&mut self, message: u64) {
+        *self.mentions.entry(message / STRETCH_BYTES).or_default() |= bit(message);
     }
 }
 

@@ -8,10 +8,12 @@ pub mod notifications;
 mod rebuild;
 pub mod search;
 mod story;
+mod views;
 
-pub use archive::{Archive, REPLICA_DELAY, ReadError, Who, view};
+pub use archive::{Archive, REPLICA_DELAY, ReadError, Who};
 pub use atlas::Atlas;
 pub use index::{Index, Lead, Sieve};
 pub use rebuild::Rebuild;
 pub use search::{Found, Latest};
 pub use story::{tell, tell_each};
+pub use views::{Views, view};

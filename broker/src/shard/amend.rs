@@ -26,7 +26,7 @@ impl Shard {
         let stamp = result.ok().and_then(|(stamp, _)| stamp);
         let change = stamp.and_then(|stamp| Some((stamp, self.journal.record(stamp.position, stamp.size)?)));
         let outcome =
-            self.conclude(sender, result.map(|(_, taken)| Some(Outcome::Count(taken.into()))), reply);
+            self.conclude(sender, result.map(|(_, taken)| Some(Outcome::Count(taken.into()))), &reply);
         let answer = sender.ticket.zip(outcome).map(|(ticket, outcome)| (sender.connection, ticket, outcome));
         self.journal.emit(Effect::Amended(Box::new(Amended { change, answer })));
     }

@@ -108,7 +108,7 @@ impl Shard {
             self.log(Leased { message, queue: queue.0, actor, until: (self.now + duration).0, token, label });
         } else {
             subscriber.holding.push(id);
-            self.log(Sent { message, queue: queue.0, actor, subscriber: key as u32 });
+            self.log_inline(&Sent { message, queue: queue.0, actor, subscriber: key as u32 }.into(), None);
         }
         let (attempts, dead) =
             (entry.attempts.saturating_add(1), self.state.messages.dead_reason(entry.position));
@@ -133,9 +133,10 @@ impl Shard {
         }
         self.windows[subscriber.window].unwritten_bytes += entry.size;
         subscriber.is_ready = subscriber.has_room();
-        lane.ready.pop_front();
-        if subscriber.is_ready {
-            lane.ready.push_back(key);
+        match subscriber.is_ready {
+            true if lane.ready.len() == 1 => {}
+            true => lane.ready.rotate_left(1),
+            false => drop(lane.ready.pop_front()),
         }
     }
 

@@ -73,14 +73,22 @@ impl Journal {
         self.writer.roll();
     }
 
+    #[inline(always)]
     pub fn append(&mut self, at: Timestamp, event: &Event<'_>, parts: Option<[&[u8]; 2]>) -> Stamp {
         let payload =
             parts.map(|parts| Payload { salt: self.salts.random::<u128>().max(1).to_le_bytes(), parts });
-        let appended = self.writer.append(event.record_type(), at.0, |out| event.encode(out), payload);
+        let appended = self.writer.append(
+            event.record_type(),
+            at.0,
+            #[inline(always)]
+            |out| event.encode(out),
+            payload,
+        );
         Stamp { position: appended.position, size: appended.size, at }
     }
 
     /// Holds an effect until all that has been logged so far is durable.
+    #[inline(always)]
     pub fn emit(&mut self, effect: Effect) {
         if !matches!(effect, Effect::Done(..)) {
             self.fan_outs.clear();
@@ -114,6 +122,7 @@ impl Journal {
         self.urgent.push(effect);
     }
 
+    #[inline(always)]
     pub fn owe(&mut self, core: CoreIndex, weight: usize) {
         match self.owed.iter_mut().find(|(creditor, _)| *creditor == core) {
             Some((_, owed)) => *owed += weight,
@@ -122,6 +131,7 @@ impl Journal {
     }
 
     /// A record, if it is in memory. One that is not is on disk.
+    #[inline(always)]
     pub fn record(&self, position: Position, size: usize) -> Option<RecordRef> {
         match self.writer.open_range(position, size) {
             Some(range) => Some(RecordRef::InBatch(range)),

@@ -45,9 +45,14 @@ impl Lanes {
     pub fn lane(&mut self, queue: QueueNumber) -> &mut Lane {
         let index = queue.0 as usize;
         if index >= self.lanes.len() {
-            self.lanes.resize_with(index + 1, Lane::default);
+            self.add_lanes(index + 1);
         }
         &mut self.lanes[index]
+    }
+
+    #[cold]
+    fn add_lanes(&mut self, count: usize) {
+        self.lanes.resize_with(count, Lane::default);
     }
 
     /// Notes that the queue may have something to hand out.
@@ -119,9 +124,12 @@ impl Lanes {
         None
     }
 
+    #[inline(always)]
     pub fn drop_fetched(&mut self, queue: QueueNumber) {
-        let fetched = std::mem::take(&mut self.lane(queue).fetched);
-        self.fetched_bytes -= fetched.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        let fetched = &mut self.lane(queue).fetched;
+        if fetched.capacity() > 0 {
+            self.fetched_bytes -= std::mem::take(fetched).iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        }
     }
 
     pub fn fetched_bytes(&self) -> usize {

@@ -51,11 +51,13 @@ pub(super) struct Meter {
 }
 
 impl Meter {
-    /// Comes before the event, which is in the batch at `batch`, is applied to `state`.
-    pub fn count(&mut self, state: &State, (batch, now): (Position, Timestamp), event: &Event<'_>) {
-        if self.unsynced.back().is_none_or(|&(last, _)| last != batch) {
-            self.unsynced.push_back((batch, now));
-        }
+    pub fn count_batch(&mut self, start: Position, now: Timestamp) {
+        self.unsynced.push_back((start, now));
+    }
+
+    /// Comes before the event is applied to `state`.
+    #[inline(always)]
+    pub fn count(&mut self, state: &State, event: &Event<'_>) {
         let counts = &mut self.counts;
         match event {
             Event::Published(_) => counts.published += 1,

@@ -14,6 +14,7 @@ mod ledger;
 mod members;
 mod meter;
 mod publish;
+mod records;
 mod recovery;
 mod seals;
 mod sessions;
@@ -38,7 +39,6 @@ pub use publish::Owed;
 pub use recovery::{Charter, Onset, Recovery};
 pub use survey::QueueView;
 use tillwire_protocols::cashless::ledger::Rules;
-use tillwire_protocols::http::Problem;
 use tillwire_protocols::model::{
     Actor, ActorId, Command, Frame, MessageId, Order, Outcome, Refusal, ShardIndex, TenantId, Ticket,
     Timestamp,
@@ -55,8 +55,7 @@ use self::sessions::Visitors;
 use self::subscribe::{Subscriber, Window};
 use self::throttle::Throttle;
 use self::topics::Topics;
-use crate::events::{self, Event};
-use crate::state::{QueueNumber, Stamp, State};
+use crate::state::{QueueNumber, State};
 
 pub struct Shard {
     index: ShardIndex,
@@ -120,7 +119,7 @@ struct Sender<'a> {
     tenant: TenantId,
     tenant_name: &'a str,
     principal: &'a str,
-    actor: Actor<'a>,
+    actor: &'a Actor<'a>,
     /// The id of a request's record, once it has one.
     logged: Option<ActorId>,
 }
@@ -142,13 +141,13 @@ impl Shard {
     }
 
     /// Returns the weight that the order's core must add to its own count.
-    pub fn handle_order(&mut self, connection: ConnectionId, order: Order<'_>, now: Timestamp) -> usize {
+    pub fn handle_order(&mut self, connection: ConnectionId, order: &Order<'_>, now: Timestamp) -> usize {
         self.now = now;
         self.journal.owe(connection.core, order.weight());
-        let Order { ticket, tenant, tenant_name, principal, actor, command, reply } = order;
+        let Order { ticket, tenant, tenant_name, principal, ref actor, ref command, ref reply } = *order;
         let mut sender = Sender { connection, ticket, tenant, tenant_name, principal, actor, logged: None };
         if let Command::Amend(amendment) = command {
-            self.amend(&mut sender, *amendment, reply);
+            self.amend(&mut sender, (**amendment).clone(), *reply);
         } else {
             let decision = self.decide(&mut sender, command);
             if let (Some(outcome), Some(ticket)) = (self.conclude(&mut sender, decision, reply), ticket) {
@@ -156,7 +155,9 @@ impl Shard {
             }
         }
         let surcharge = std::mem::take(&mut self.surcharge);
-        self.journal.owe(connection.core, surcharge);
+        if surcharge > 0 {
+            self.journal.owe(connection.core, surcharge);
+        }
         self.finish();
         surcharge
     }
@@ -198,27 +199,29 @@ impl Shard {
         self.journal.close();
     }
 
-    fn decide(&mut self, sender: &mut Sender<'_>, command: Command<'_>) -> Decision {
+    fn decide(&mut self, sender: &mut Sender<'_>, command: &Command<'_>) -> Decision {
         let count = |count: usize| Ok(Some(Outcome::Count(count as u64)));
-        match command {
+        match *command {
             Command::Publish(ref message) => {
                 self.admit(sender, std::slice::from_ref(message))?;
                 return Ok(Some(Outcome::Published(self.publish(sender, message))));
             }
-            Command::PublishAll(messages) => {
-                self.admit(sender, &messages)?;
-                return Ok(Some(Outcome::PublishedAll(self.publish_all(sender, &messages).into())));
+            Command::PublishAll(ref messages) => {
+                self.admit(sender, messages)?;
+                return Ok(Some(Outcome::PublishedAll(self.publish_all(sender, messages).into())));
             }
-            Command::Call { message, terms, watch } => return self.call(sender, &message, terms, watch),
+            Command::Call { ref message, terms, watch } => return self.call(sender, message, terms, watch),
             Command::CallStatus { key } => return self.call_status(sender, key),
-            Command::Answer(answer) => return self.answer(sender, &answer),
+            Command::Answer(ref answer) => return self.answer(sender, answer),
             Command::IsSeated { mailbox } => {
                 return count(self.visitors.is_seated(sender.tenant, mailbox).into());
             }
-            Command::Settle { ids, verdict, scope } => {
-                return count(self.settle(sender, &ids, verdict, scope));
+            Command::Settle { ref ids, verdict, scope } => {
+                return count(self.settle(sender, ids, verdict, scope));
             }
-            Command::SettleFetch { token, only } => return count(self.settle_fetch(sender, token, only)),
+            Command::SettleFetch { token, ref only } => {
+                return count(self.settle_fetch(sender, token, only.clone()));
+            }
             Command::Purge { address } => return count(self.purge(sender, address)),
             Command::Take { subscription, max, max_bytes } => {
                 return Ok(self.take(sender, subscription, max, max_bytes));
@@ -230,22 +233,24 @@ impl Shard {
             Command::Follow { subscription, address, after } => {
                 return self.follow(sender, subscription, address, after);
             }
-            Command::History(query) => return Ok(self.history(sender, query)),
+            Command::History(ref query) => return Ok(self.history(sender, query.clone())),
             Command::Pace { connections } => return Ok(self.pace(sender, connections)),
             Command::Rotate { family, generation, ttl, grace } => {
                 return Ok(Some(Outcome::Count(self.rotate(sender, (family, generation), ttl, grace))));
             }
-            Command::Ledger { operation, request } => return self.operate(sender, &operation, request),
+            Command::Ledger { ref operation, request } => return self.operate(sender, operation, request),
             Command::Peek { subscription, address, max, max_bytes } => {
                 return Ok(self.peek(sender, subscription, address, (max, max_bytes)));
             }
             Command::Trace { id } => return Ok(self.trace(sender, id)),
-            Command::Survey(survey) => return Ok(self.survey(sender, *survey)),
+            Command::Survey(ref survey) => return Ok(self.survey(sender, (**survey).clone())),
             Command::Inspect => return Ok(self.summary(sender)),
-            Command::FindCopies { ids } => return Ok(self.find_copies(sender, &ids)),
-            Command::FindCopiesOfPeers { ids } => return Ok(self.find_copies_of_peers(sender, ids)),
-            Command::Erase { erasures, by, reason } => {
-                return Ok(self.erase(sender, &erasures, (by, reason)));
+            Command::FindCopies { ref ids } => return Ok(self.find_copies(sender, ids)),
+            Command::FindCopiesOfPeers { ref ids } => {
+                return Ok(self.find_copies_of_peers(sender, ids.clone()));
+            }
+            Command::Erase { ref erasures, by, reason } => {
+                return Ok(self.erase(sender, erasures, (by, reason)));
             }
             Command::Sessions { after, max } => return Ok(Some(self.sessions(sender.tenant, after, max))),
             Command::Amend(_) => unreachable!("an amendment has its own path"),
@@ -263,85 +268,34 @@ impl Shard {
     }
 
     /// Logs what the client will be told.
+    #[inline(always)]
     fn conclude(
         &mut self,
         sender: &mut Sender<'_>,
         decision: Decision,
-        reply: Option<Frame<'_>>,
+        reply: &Option<Frame<'_>>,
     ) -> Option<Outcome> {
         match (decision, reply) {
             (Ok(outcome), None) => outcome,
             (Ok(outcome), Some(reply)) => {
-                self.log_frame(sender, true, reply);
+                self.log_frame(sender, true, *reply);
                 outcome
             }
             (Err(refusal), _) => {
-                self.meter.counts.refused += u64::from(Problem::from(refusal).status >= 413);
-                // What a client can repeat without end gets no record per attempt.
-                let is_routine = self.is_disk_low || refusal == Refusal::RateExceeded;
-                if !is_routine
-                    || self.throttle.admit_rejection(self.now, self.policy.rejections_per_second).is_some()
-                {
-                    self.log_frame(sender, true, Frame::new("refused", &refusal.to_string()));
-                }
+                self.log_refusal(sender, refusal);
                 Some(Outcome::Refused(refusal))
             }
         }
     }
 
     /// Follows every input: hands out what has become deliverable, and keeps the batch bounded.
+    #[inline(always)]
     fn finish(&mut self) {
         self.dispatch_stirred();
         if self.journal.open_bytes().len() >= self.policy.max_batch_bytes {
             self.journal.seal();
         }
         self.offer_snapshot();
-    }
-
-    fn log<'a>(&mut self, event: impl Into<Event<'a>>) -> Stamp {
-        self.log_with(&event.into(), None)
-    }
-
-    fn log_with(&mut self, event: &Event<'_>, payload: Option<[&[u8]; 2]>) -> Stamp {
-        self.prepare_record();
-        self.append(event, payload)
-    }
-
-    fn append(&mut self, event: &Event<'_>, payload: Option<[&[u8]; 2]>) -> Stamp {
-        self.state.trail.history.batch = self.journal.head().position;
-        self.meter.count(&self.state, (self.state.trail.history.batch, self.now), event);
-        let stamp = self.journal.append(self.now, event, payload);
-        // The panic comes before the batch is written, so the log stays one that replays.
-        self.state.apply(stamp, event).unwrap_or_else(|error| panic!("{error}: {event:?}"));
-        stamp
-    }
-
-    fn log_frame(
-        &mut self,
-        sender: &mut Sender<'_>,
-        is_outbound: bool,
-        Frame { name, label, payload }: Frame<'_>,
-    ) {
-        let event = events::Frame { actor: self.actor(sender).0, is_outbound, name, label };
-        self.log_with(&event.into(), (!payload.is_empty()).then_some([payload, &[]]));
-    }
-
-    /// The sender's id in the log. A request that changes nothing never gets one.
-    fn actor(&mut self, sender: &mut Sender<'_>) -> ActorId {
-        let caller = match (sender.actor, sender.logged) {
-            (Actor::Session(id), _) | (_, Some(id)) => return id,
-            (Actor::Caller(caller), None) => caller,
-        };
-        let (tenant_name, principal, remote) =
-            (sender.tenant_name, sender.principal, &caller.remote.to_string());
-        let stamp = self.log(events::Requested {
-            tenant_name,
-            protocol: caller.protocol,
-            principal,
-            remote,
-            call: caller.call,
-        });
-        *sender.logged.insert(ActorId::new(self.index, stamp.position.0))
     }
 
     fn id(&self, message: Position) -> MessageId {

@@ -58,6 +58,7 @@ impl Shard {
 
     /// Checks that all of `messages` fit. After a refusal a session can publish no more here: a later
     /// message must not overtake the one that its sender has to repeat.
+    #[inline(always)]
     pub(super) fn admit(&mut self, sender: &Sender<'_>, messages: &[Publication<'_>]) -> Result<(), Refusal> {
         if self.visitors.is_refused(sender.connection) {
             return Err(Refusal::AfterRefusal);
@@ -104,6 +105,7 @@ impl Shard {
         self.log_with(&event.into(), (!self.is_disk_low).then_some([body, &[]]));
     }
 
+    #[inline(always)]
     pub(super) fn publish(&mut self, sender: &mut Sender<'_>, message: &Publication<'_>) -> Receipt {
         let (tenant, actor) = (sender.tenant, self.actor(sender));
         if let Some(first) = self.original(tenant, message) {
@@ -139,7 +141,7 @@ impl Shard {
             kind,
             label,
         };
-        let stamp = self.log_with(&event.into(), Some([head, body]));
+        let stamp = self.log_inline(&event.into(), Some([head, body]));
         let Some(queue) = queue else {
             if address.starts_with(NOTIFY_PREFIX) {
                 self.keep_for_replay(tenant, message, stamp);
@@ -200,6 +202,7 @@ impl Shard {
         if is_over && is_limited() { Err(Refusal::TooManyQueues) } else { Ok(()) }
     }
 
+    #[inline(always)]
     fn check_room(&self, tenant: TenantId, messages: &[Publication<'_>]) -> Result<(), Refusal> {
         if !self.dropped.is_empty() && self.dropped.contains(&tenant) {
             return Err(Refusal::NotFound);

@@ -13,13 +13,22 @@ pub(super) struct Seals {
     notary: Notary,
     sign_at: Timestamp,
     roll_at: Timestamp,
+    /// The time that those two last followed from.
+    prepared_at: Option<Timestamp>,
     /// The keeper wants a snapshot once the log is this long.
     snapshot_at: Option<Position>,
 }
 
 impl Seals {
     pub fn new(log: Log, notary: Notary) -> Self {
-        Self { log, notary, sign_at: Timestamp::NEVER, roll_at: Timestamp::NEVER, snapshot_at: None }
+        Self {
+            log,
+            notary,
+            sign_at: Timestamp::NEVER,
+            roll_at: Timestamp::NEVER,
+            prepared_at: None,
+            snapshot_at: None,
+        }
     }
 
     pub fn shard_count(&self) -> u16 {
@@ -70,8 +79,17 @@ impl Shard {
     }
 
     /// Comes before each record but a signature and an index.
+    #[inline(always)]
     pub(super) fn prepare_record(&mut self) {
+        if self.journal.open_bytes().is_empty() || self.seals.prepared_at != Some(self.now) {
+            self.prepare_first_record();
+        }
+    }
+
+    /// The first of its batch, of its moment, or since a signature.
+    fn prepare_first_record(&mut self) {
         self.roll_if_full();
+        self.seals.prepared_at = Some(self.now);
         self.seals.sign_at = self.seals.sign_at.min(self.now + self.policy.sign_interval);
         if let Some(age) = self.policy.segment_age {
             self.seals.roll_at = self.seals.roll_at.min(self.now + age);
@@ -83,24 +101,29 @@ impl Shard {
         self.journal.seal();
         self.journal.roll();
         let (records, index) = (self.state.trail.records, &self.state.trail.history.encode());
-        self.append(&Indexed { records, index }.into(), None);
+        self.append_own(Indexed { records, index }.into());
         self.append_signature(false);
         self.journal.seal();
         self.seals.roll_at = Timestamp::NEVER;
     }
 
     /// The keeper rebuilds a large state from the log instead, so that no connection waits for a copy.
+    #[inline(always)]
     pub(super) fn offer_snapshot(&mut self) {
         if self.seals.snapshot_at.take_if(|at| *at <= self.journal.head().position).is_some() {
-            self.journal.seal();
-            let chore = Chore::Snapshot {
-                shard: self.index,
-                head: self.journal.head(),
-                state: self.state.quick_copy(),
-                keep_from: None,
-            };
-            self.journal.emit(Effect::Keep(Box::new(chore)));
+            self.hand_over_snapshot();
         }
+    }
+
+    fn hand_over_snapshot(&mut self) {
+        self.journal.seal();
+        let chore = Chore::Snapshot {
+            shard: self.index,
+            head: self.journal.head(),
+            state: self.state.quick_copy(),
+            keep_from: None,
+        };
+        self.journal.emit(Effect::Keep(Box::new(chore)));
     }
 
     fn roll_if_full(&mut self) {
@@ -113,6 +136,11 @@ impl Shard {
         let (Seals { log, notary, .. }, head) = (&self.seals, self.journal.head());
         let signature =
             notary.sign(&Claim { head, at: self.now, is_final }.text(log, ShardNumber(self.index.0)));
-        self.append(&Event::Signed(Signed { is_final, public_key: notary.public_key(), signature }), None);
+        self.append_own(Signed { is_final, public_key: notary.public_key(), signature }.into());
+    }
+
+    /// Logs what sets no deadline.
+    fn append_own(&mut self, event: Event<'_>) {
+        self.append(&event, None);
     }
 }

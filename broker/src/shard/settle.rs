@@ -146,7 +146,7 @@ impl Shard {
             return None;
         }
         // An ack counts from anyone and however late, since the work is done. Only the holder gives back.
-        let is_holder = match (holder, sender.actor) {
+        let is_holder = match (holder, *sender.actor) {
             (Some(Holder::Session { actor, .. }), Actor::Session(session)) => actor == session,
             (Some(Holder::Lease { .. }), Actor::Caller(_)) => true,
             _ => false,
@@ -155,13 +155,10 @@ impl Shard {
         match verdict {
             _ if !is_holder && self.state.messages.revived.contains(&message) => return None,
             Verdict::Ack | Verdict::Written => {
-                let actor = self.actor(sender);
-                self.remove(
-                    message,
-                    queue,
-                    actor,
-                    if verdict == Verdict::Ack { How::ACKED } else { How::WRITTEN },
-                );
+                let (actor, how) =
+                    (self.actor(sender).0, if verdict == Verdict::Ack { How::ACKED } else { How::WRITTEN });
+                self.take_from(holder, message, queue);
+                self.log_inline(&Settled { message: message.0, queue: queue.0, actor, how }.into(), None);
             }
             Verdict::Requeue if is_dead() => self.revive(sender, message, queue)?,
             _ if !is_holder => return None,
@@ -198,7 +195,12 @@ impl Shard {
 
     /// Comes before each event that takes a message from its place.
     pub(super) fn take_from_holder(&mut self, message: Position, queue: QueueNumber) {
-        match self.state.messages.held.get(&message).map(|held| held.holder) {
+        self.take_from(self.state.messages.held.get(&message).map(|held| held.holder), message, queue);
+    }
+
+    #[inline(always)]
+    fn take_from(&mut self, holder: Option<Holder>, message: Position, queue: QueueNumber) {
+        match holder {
             Some(Holder::Session { subscriber, .. }) => self.relieve(subscriber as usize, message),
             Some(Holder::Lease { .. } | Holder::Nobody) => {}
             // A `Take` may be waiting for the very message that goes.

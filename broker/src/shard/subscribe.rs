@@ -68,7 +68,7 @@ impl Shard {
         }
         let is_mailbox =
             Address::parse(address).is_ok_and(|address| matches!(address.class, Class::Mailbox(_)));
-        let session = if let Actor::Session(id) = sender.actor { Some(id) } else { None };
+        let session = if let Actor::Session(id) = *sender.actor { Some(id) } else { None };
         // An evicted connection that has yet to hear of it must not take its successor's messages.
         if is_mailbox && session.is_some() && !self.visitors.has_session(connection) {
             return Ok(());
@@ -148,6 +148,7 @@ impl Shard {
     }
 
     /// A subscriber holds `message` no longer.
+    #[inline(always)]
     pub(super) fn relieve(&mut self, key: usize, message: Position) {
         let id = self.id(message);
         let Some(subscriber) = self.subscribers.get_mut(key) else { return };

@@ -14,7 +14,7 @@ use super::backlog::Entry;
 use super::idempotency::Key;
 use super::nearby::Nearby;
 use super::queues::{QueueNumber, Queues};
-use crate::events::{Cause, Event, NO_QUEUE};
+use crate::events::{Cause, Event, Leased, NO_QUEUE, Published, Sent, Settled};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Messages {
@@ -68,6 +68,7 @@ pub struct DeadLetter {
 
 impl Messages {
     /// The queue of a message that a client may know of.
+    #[inline(always)]
     pub fn locate(&self, message: Position) -> Option<(QueueNumber, Option<Holder>)> {
         match self.held.get(&message) {
             Some(held) => Some((held.queue, Some(held.holder))),
@@ -83,8 +84,45 @@ impl Messages {
         self.dead.get(&message).map(|letter| letter.reason)
     }
 
-    /// `None` means that the event does not fit the state.
-    pub(super) fn apply(&mut self, stamp: Stamp, event: &Event<'_>) -> Option<()> {
+    /// `None` means that the event does not fit the state, here and below.
+    #[inline(always)]
+    pub(super) fn publish(&mut self, stamp: Stamp, event: &Published<'_>) -> Option<()> {
+        if event.queue == NO_QUEUE {
+            return Some(());
+        }
+        let (position, size, expires_at) = (stamp.position, stamp.size as u32, Timestamp(event.expires_at));
+        let entry = Entry { position, expires_at, size, attempts: 0, strikes: 0 };
+        self.queues.get_mut(QueueNumber(event.queue))?.backlog.insert(entry);
+        self.queues.count_messages(QueueNumber(event.queue), 1)
+    }
+
+    #[inline(always)]
+    pub(super) fn send(&mut self, event: &Sent) -> Option<()> {
+        let holder = Holder::Session { actor: ActorId(event.actor), subscriber: event.subscriber };
+        self.hold(Position(event.message), QueueNumber(event.queue), holder)
+    }
+
+    pub(super) fn lease(&mut self, event: &Leased<'_>) -> Option<()> {
+        let (message, queue, until) =
+            (Position(event.message), QueueNumber(event.queue), Timestamp(event.until));
+        self.hold(message, queue, Holder::Lease { until, token: event.token })?;
+        self.queues[queue].leased += 1;
+        self.leases.insert((until, message));
+        if event.token != 0 {
+            self.fetches.insert((event.token, message), event.label.into());
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    pub(super) fn settle(&mut self, event: &Settled) -> Option<()> {
+        self.extract(Position(event.message), QueueNumber(event.queue))?;
+        self.forget(Position(event.message));
+        self.queues.count_messages(QueueNumber(event.queue), -1)
+    }
+
+    /// The rarer events.
+    pub(super) fn apply(&mut self, event: &Event<'_>) -> Option<()> {
         match *event {
             Event::QueueOpened(event) => {
                 self.queues.open(
@@ -96,13 +134,6 @@ impl Messages {
             }
             Event::QueueClosed(event) => {
                 drop(self.queues.close(QueueNumber(event.queue)).filter(|it| it.depth() == 0)?)
-            }
-            Event::Published(event) if event.queue != NO_QUEUE => {
-                let (position, size, expires_at) =
-                    (stamp.position, stamp.size as u32, Timestamp(event.expires_at));
-                let entry = Entry { position, expires_at, size, attempts: 0, strikes: 0 };
-                self.queues.get_mut(QueueNumber(event.queue))?.backlog.insert(entry);
-                self.queues.count_messages(QueueNumber(event.queue), 1)?;
             }
             Event::Reissued(event) => {
                 let (position, expires_at) = (Position(event.message), Timestamp(event.expires_at));
@@ -116,25 +147,6 @@ impl Messages {
                     self.named.remove(&earlier);
                 }
                 self.named.insert(message, name);
-            }
-            Event::Sent(event) => {
-                let holder = Holder::Session { actor: ActorId(event.actor), subscriber: event.subscriber };
-                self.hold(Position(event.message), QueueNumber(event.queue), holder)?;
-            }
-            Event::Leased(event) => {
-                let (message, queue, until) =
-                    (Position(event.message), QueueNumber(event.queue), Timestamp(event.until));
-                self.hold(message, queue, Holder::Lease { until, token: event.token })?;
-                self.queues[queue].leased += 1;
-                self.leases.insert((until, message));
-                if event.token != 0 {
-                    self.fetches.insert((event.token, message), event.label.into());
-                }
-            }
-            Event::Settled(event) => {
-                self.extract(Position(event.message), QueueNumber(event.queue))?;
-                self.forget(Position(event.message));
-                self.queues.count_messages(QueueNumber(event.queue), -1)?;
             }
             Event::Returned(event) => {
                 let Held { queue, mut entry, .. } = self.release(Position(event.message))?;
@@ -191,6 +203,7 @@ impl Messages {
         Some(())
     }
 
+    #[inline(always)]
     fn hold(&mut self, message: Position, queue: QueueNumber, holder: Holder) -> Option<()> {
         let mut entry = self.take_waiting(message, queue)?;
         entry.attempts = entry.attempts.saturating_add(1);
@@ -199,19 +212,25 @@ impl Messages {
         Some(())
     }
 
+    #[inline(always)]
     fn release(&mut self, message: Position) -> Option<Held> {
         let held = self.held.remove(&message)?;
         let queue = &mut self.queues[held.queue];
         queue.held -= 1;
         if let Holder::Lease { until, token } = held.holder {
             queue.leased -= 1;
-            self.leases.remove(&(until, message));
-            self.fetches.remove(&(token, message));
+            self.end_lease(message, until, token);
         }
         Some(held)
     }
 
+    fn end_lease(&mut self, message: Position, until: Timestamp, token: u64) {
+        self.leases.remove(&(until, message));
+        self.fetches.remove(&(token, message));
+    }
+
     /// Takes a message out of `queue`, whether it is held or waiting.
+    #[inline(always)]
     fn extract(&mut self, message: Position, queue: QueueNumber) -> Option<Entry> {
         match self.release(message) {
             Some(held) => (held.queue == queue).then_some(held.entry),
@@ -219,6 +238,7 @@ impl Messages {
         }
     }
 
+    #[inline(always)]
     fn take_waiting(&mut self, message: Position, queue: QueueNumber) -> Option<Entry> {
         if !self.tried.is_empty() {
             self.tried.remove(&message);
@@ -232,6 +252,7 @@ impl Messages {
         Some(())
     }
 
+    #[inline(always)]
     fn forget(&mut self, message: Position) {
         if !(self.dead.is_empty() && self.revived.is_empty()) {
             self.revived.remove(&message);

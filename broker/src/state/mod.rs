@@ -29,7 +29,7 @@ use serde::{Deserialize, Serialize};
 use tillwire_protocols::model::{ActorId, Registry, TenantId, Timestamp};
 use tillwire_storage::Position;
 
-use crate::events::{Event, Leased, Sent};
+use crate::events::Event;
 use crate::history::Index;
 
 /// A state with more entries than this would take some milliseconds to copy.
@@ -129,7 +129,14 @@ impl State {
             + self.registry.entries()
     }
 
+    #[inline(never)]
     pub fn apply(&mut self, stamp: Stamp, event: &Event<'_>) -> Result<(), Inconsistent> {
+        self.apply_inline(stamp, event)
+    }
+
+    /// The same, for a caller that knows the kind of event.
+    #[inline(always)]
+    pub(crate) fn apply_inline(&mut self, stamp: Stamp, event: &Event<'_>) -> Result<(), Inconsistent> {
         let trail = &mut self.trail;
         trail.history.observe(trail.records, stamp.at, event);
         (trail.end, trail.records) = (stamp.position + stamp.size, trail.records + 1);
@@ -180,10 +187,16 @@ impl State {
             Event::Rotated(event) => self.families.rotate(event, stamp.at),
             Event::LedgerChanged(event) => self.ledgers.apply(event, stamp.at).ok_or(Inconsistent)?,
             Event::Paid(event) => self.paid_through = event.through,
-            Event::Sent(Sent { message, .. }) | Event::Leased(Leased { message, .. }) => {
-                self.calls.note_sent(Position(*message));
-                self.messages.apply(stamp, event).ok_or(Inconsistent)?;
+            Event::Published(event) => self.messages.publish(stamp, event).ok_or(Inconsistent)?,
+            Event::Sent(event) => {
+                self.calls.note_sent(Position(event.message));
+                self.messages.send(event).ok_or(Inconsistent)?;
             }
+            Event::Leased(event) => {
+                self.calls.note_sent(Position(event.message));
+                self.messages.lease(event).ok_or(Inconsistent)?;
+            }
+            Event::Settled(event) => self.messages.settle(event).ok_or(Inconsistent)?,
             Event::Purged(event) => self.messages.purge(QueueNumber(event.queue)).ok_or(Inconsistent)?,
             Event::Requested(_)
             | Event::Indexed(_)
@@ -198,15 +211,13 @@ impl State {
             | Event::FannedOut(_) => {}
             Event::QueueOpened(_)
             | Event::QueueClosed(_)
-            | Event::Published(_)
             | Event::Named(_)
             | Event::Withheld(_)
             | Event::Reissued(_)
-            | Event::Settled(_)
             | Event::Returned(_)
             | Event::Buried(_)
             | Event::Requeued(_) => {
-                self.messages.apply(stamp, event).ok_or(Inconsistent)?;
+                self.messages.apply(event).ok_or(Inconsistent)?;
             }
             Event::TenantPut(_)
             | Event::TenantRemoved(_)

@@ -7,8 +7,8 @@ use hashbrown::DefaultHashBuilder;
 
 /// A stretch of the log gets a random place, so a sender cannot aim its messages at one bucket.
 const STRETCH_BITS: u32 = 16;
-/// No more than three records with a body begin within this.
-const BUCKET_BITS: u32 = 8;
+/// A record with a body is longer than this. So a run leaves gaps, for the others that overlap it.
+const BUCKET_BITS: u32 = 6;
 
 #[derive(Clone, Debug, Default)]
 pub struct Nearby(DefaultHashBuilder);

@@ -85,8 +85,10 @@ impl Queues {
     }
 
     /// Follows a message that joins or leaves a tenant's queues. A move among them changes nothing.
+    #[inline(always)]
     pub(super) fn count_messages(&mut self, queue: QueueNumber, change: isize) -> Option<()> {
-        let depth = self.depths.entry(self.get(queue)?.tenant).or_default();
+        let tenant = self.get(queue)?.tenant;
+        let depth = self.depths.get_mut(&tenant)?;
         depth.checked_add_signed(change).map(|changed| *depth = changed)
     }
 
@@ -112,6 +114,7 @@ impl Queues {
         let (tenant_name, address, backlog) =
             (tenant_name.into(), Arc::<str>::from(address), Backlog::default());
         self.by_address.entry(tenant).or_default().insert(address.clone(), number);
+        self.depths.entry(tenant).or_default();
         self.slots[number.0 as usize] =
             Some(Queue { tenant, tenant_name, address, is_mailbox, backlog, held: 0, leased: 0 });
         Some(())

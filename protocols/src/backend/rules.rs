@@ -8,11 +8,19 @@ use crate::json;
 use crate::model::{Address, Class, Client, Fingerprint, Role};
 use crate::{pos, terminal};
 
+#[inline(always)]
 pub fn writable<'a>(cx: &Context<'_>, address: &'a str, body: &[u8]) -> Result<Address<'a>, Problem> {
     let address = Address::parse(address)?;
     if body.len() > cx.host.limits().max_message_bytes {
         return Err(Problem::too_large(cx.host.limits().max_message_bytes));
     }
+    if address.class != Class::Queue {
+        check_class(cx, address, body)?;
+    }
+    Ok(address)
+}
+
+fn check_class(cx: &Context<'_>, address: Address<'_>, body: &[u8]) -> Result<(), Problem> {
     let client = match address.class {
         Class::Parted | Class::AdminEvents => {
             return Err(Problem::new(403, "only the broker writes to this address"));
@@ -28,7 +36,7 @@ pub fn writable<'a>(cx: &Context<'_>, address: &'a str, body: &[u8]) -> Result<A
             return Err(Problem::new(400, "a notification must be JSON"));
         }
         Class::Mailbox(client) => client,
-        _ => return Ok(address),
+        _ => return Ok(()),
     };
     let (tenant, owner) = (cx.tenant(), address.owner());
     let (is_known, kind) = match client {
@@ -45,7 +53,7 @@ pub fn writable<'a>(cx: &Context<'_>, address: &'a str, body: &[u8]) -> Result<A
         Client::Device | Client::Terminal if json::value(body).is_err() => {
             Err(Problem::new(400, format!("a message for a {kind} must be JSON")))
         }
-        _ => Ok(address),
+        _ => Ok(()),
     }
 }
 

@@ -136,16 +136,15 @@ impl Client {
 }
 
 fn queue_class(name: &str) -> Option<Class> {
-    let slash = words::position(name.as_bytes(), |word| word.equal(b'/'));
-    let (client, owner) = match slash.map(|slash| (&name[..slash], &name[slash + 1..])) {
-        None if matches!(name, "dead" | "presence") => return Some(Class::Parted),
-        Some(("inbox", "terminal" | "device" | "pos")) => return Some(Class::Parted),
-        Some(("terminal", owner)) => (Client::Terminal, owner),
-        Some(("device", owner)) => (Client::Device, owner),
-        Some(("pos", owner)) => (Client::Pos, owner),
-        _ => return Some(Class::Queue),
-    };
-    (!owner.is_empty()).then_some(Class::Mailbox(client))
+    if matches!(name, "dead" | "presence" | "inbox/terminal" | "inbox/device" | "inbox/pos") {
+        return Some(Class::Parted);
+    }
+    let owned = |prefix: &str, client| Some((client, name.strip_prefix(prefix)?));
+    let mailbox = owned("terminal/", Client::Terminal)
+        .or_else(|| owned("device/", Client::Device))
+        .or_else(|| owned("pos/", Client::Pos));
+    mailbox
+        .map_or(Some(Class::Queue), |(client, owner)| (!owner.is_empty()).then_some(Class::Mailbox(client)))
 }
 
 fn topic_class(name: &str) -> Option<Class> {

@@ -277,7 +277,7 @@ pub enum Verdict {
 }
 
 /// The messages that a verdict may touch, within the tenant.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Scope<'a> {
     /// All but those in mailboxes.
     Backend,
@@ -395,7 +395,9 @@ impl<'a> Frame<'a> {
 }
 
 impl Order<'_> {
-    /// About how much memory the order and its records take until they are durable.
+    /// About how much memory the order and its records take until they are durable. Both ends of a link
+    /// between nodes count it, so it is part of their protocol.
+    #[inline]
     pub fn weight(&self) -> usize {
         const OVERHEAD: usize = 160;
         let of = |message: &Publication<'_>| OVERHEAD + message.head.len() + message.body.len();

@@ -34,6 +34,7 @@ impl Holding {
     }
 
     /// `id` is not here yet.
+    #[inline(always)]
     pub fn push(&mut self, id: MessageId) {
         if let Some(index) = &mut self.index {
             index.insert(id, self.first + self.slots.len());
@@ -46,7 +47,17 @@ impl Holding {
         self.find(id).is_some()
     }
 
+    #[inline(always)]
     pub fn remove(&mut self, id: MessageId) -> bool {
+        let is_plain_queue = self.index.is_none() && self.len == self.slots.len();
+        if is_plain_queue && self.slots.pop_front_if(|slot| *slot == Some(id)).is_some() {
+            self.len -= 1;
+            return true;
+        }
+        self.remove_anywhere(id)
+    }
+
+    fn remove_anywhere(&mut self, id: MessageId) -> bool {
         let Some(offset) = self.find(id) else { return false };
         self.slots[offset] = None;
         self.len -= 1;

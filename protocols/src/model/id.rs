@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use wide::u8x16;
 
 /// Names a tenant for its lifetime. A tenant that is made again under the same name gets a new one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -91,10 +92,19 @@ impl MessageId {
     }
 
     /// Reads the 16 hexadecimal digits that [`Self::hex`] writes.
+    #[inline]
     pub fn parse(text: &str) -> Option<Self> {
-        let digits: &[u8; 16] = text.as_bytes().try_into().ok()?;
-        let push = |id: u64, &digit: &u8| Some(id << 4 | u64::from(char::from(digit).to_digit(16)?));
-        digits.iter().try_fold(0, push).map(Self)
+        let text = u8x16::from(<[u8; 16]>::try_from(text.as_bytes()).ok()?);
+        let (digits, letters) = (text - u8x16::splat(b'0'), (text | u8x16::splat(0x20)) - u8x16::splat(b'a'));
+        let is_digit = digits.simd_le(u8x16::splat(9));
+        let nibbles = u128::from_be_bytes(is_digit.select(digits, letters + u8x16::splat(10)).to_array());
+        let pack = |half: u64| {
+            let bytes = (half | half >> 4) & 0x00ff_00ff_00ff_00ff;
+            let pairs = (bytes | bytes >> 8) & 0x0000_ffff_0000_ffff;
+            (pairs | pairs >> 16) & 0xffff_ffff
+        };
+        let is_hex = (is_digit | letters.simd_le(u8x16::splat(5))).all();
+        is_hex.then(|| Self(pack((nibbles >> 64) as u64) << 32 | pack(nibbles as u64)))
     }
 
     pub fn shard(self) -> ShardIndex {
@@ -105,8 +115,15 @@ impl MessageId {
         self.0 & ((1 << POSITION_BITS) - 1)
     }
 
+    #[inline]
     pub fn hex(self) -> [u8; 16] {
-        std::array::from_fn(|index| b"0123456789abcdef"[(self.0 >> (60 - 4 * index)) as usize & 15])
+        let spread = |word: u64| {
+            let bytes = u128::from(word.swap_bytes() & 0x0f0f_0f0f_0f0f_0f0f).to_le_bytes();
+            u8x16::from(bytes)
+        };
+        let nibbles = u8x16::interleave_low(spread(self.0 >> 4), spread(self.0));
+        let letters = nibbles.simd_gt(u8x16::splat(9)) & u8x16::splat(b'a' - b'0' - 10);
+        (nibbles + letters + u8x16::splat(b'0')).to_array()
     }
 }
 
@@ -147,6 +164,18 @@ mod tests {
         assert_eq!(MessageId::parse(&id.to_string()), Some(id));
         for wrong in ["", "123000000abcdef", "+23000000abcdef0", "123000000abcdef00", "123000000abcd€"] {
             assert_eq!(MessageId::parse(wrong), None, "{wrong}");
+        }
+    }
+
+    #[test]
+    fn every_character_in_every_place_reads_as_the_standard_library_has_it() {
+        for (place, character) in (0..16).flat_map(|place| (0..128_u8).map(move |byte| (place, byte))) {
+            let mut text = *b"0123456789abcdef";
+            text[place] = character;
+            let text = str::from_utf8(&text).unwrap();
+            let expected = u64::from_str_radix(text, 16).ok().filter(|_| character != b'+').map(MessageId);
+            assert_eq!(MessageId::parse(text), expected, "{text}");
+            assert!(expected.is_none_or(|id| id.hex() == text.to_lowercase().as_bytes()), "{text}");
         }
     }
 }

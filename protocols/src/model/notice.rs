@@ -2,12 +2,14 @@
 
 use std::cell::OnceCell;
 
+use serde::{Deserialize, Serialize};
+
 use super::call::CallView;
 use super::id::{ActorId, ConnectionId, MessageId, ShardIndex, SubscriptionNumber, Ticket};
 use super::signal::Signal;
 use super::time::Timestamp;
 use crate::cashless::ledger::Reply;
-use serde::{Deserialize, Serialize};
+use crate::websocket::Opcode;
 
 #[derive(Debug)]
 pub enum Notice<'a> {
@@ -139,8 +141,7 @@ pub struct Memo {
     pub(crate) notification: OnceCell<Vec<u8>>,
 }
 
-/// With whether it is text.
-type Encoding = OnceCell<(Vec<u8>, bool)>;
+type Encoding = OnceCell<(Vec<u8>, Opcode)>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum DeadReason {

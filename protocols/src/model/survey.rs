@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// A list is of the order's tenant, and has up to `max` items whose keys come `after` that.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Survey {
     Meter,
     /// This node's replica answers, whether it leads or not.

@@ -80,8 +80,8 @@ impl Dialect for Pos {
             Some(Till { restaurant, mailbox, expected, spoke_at: now, probed_at: now, probe: String::new() });
     }
 
-    fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: Outcome) {
-        self.till.as_mut().expect("only a till asks").handle_outcome(cx, &outcome);
+    fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: &Outcome) {
+        self.till.as_mut().expect("only a till asks").handle_outcome(cx, outcome);
     }
 
     fn handle_delivery(&mut self, cx: &mut Context<'_>, to: SubscriptionNumber, message: &Message<'_>) {

@@ -121,12 +121,7 @@ impl Relay {
             return self.note(cx, Frame::new("ack", id), None, Expected::Nothing);
         };
         self.unsettled.remove(id, cx.host.now());
-        self.settle(cx, &[id], Verdict::Ack);
-    }
-
-    fn settle(&self, cx: &mut Context<'_>, ids: &[MessageId], verdict: Verdict) {
-        let scope = self.mailbox.scope();
-        cx.tell(self.mailbox.shard, Command::Settle { ids: Cow::Borrowed(ids), verdict, scope });
+        cx.settle_on(self.mailbox.shard, id, Verdict::Ack, self.mailbox.scope());
     }
 
     fn upload(&mut self, cx: &mut Context<'_>, id: &str, upload: Upload<'_>) -> Result<(), Complaint> {
@@ -218,7 +213,7 @@ impl Dialect for Relay {
         }
     }
 
-    fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: Outcome) {
+    fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: &Outcome) {
         let expected = self.expected.pop_front().expect("each command that is asked has its entry");
         if let Some(refusal) = outcome.refusal() {
             let id = if let Expected::Ack(id) = &expected { id } else { "" };
@@ -276,7 +271,8 @@ impl Dialect for Relay {
         }
         if now >= self.unsettled.deadline(cx, cx.host.limits().relay_ack_timeout) {
             let overdue = self.unsettled.remove_through(None, now);
-            self.settle(cx, &overdue, Verdict::Overdue);
+            let (ids, scope) = (Cow::Borrowed(&overdue[..]), self.mailbox.scope());
+            cx.tell(self.mailbox.shard, Command::Settle { ids, verdict: Verdict::Overdue, scope });
         }
         if now >= self.next_license_check {
             self.check_standing(cx);

@@ -74,7 +74,7 @@ pub(super) fn send_data(cx: &mut Context<'_>, message: &Message<'_>) {
         out.extend_from_slice(br#"","status":"approved","payload":"#);
         out.extend_from_slice(if is_array { b"" } else { b"[" });
     };
-    cx.wire.send_parts(Opcode::Text, head, [body, if is_array { b"}" } else { b"]}" }]);
+    cx.wire.send_parts(Opcode::Text, (100, head), [body, if is_array { b"}" } else { b"]}" }]);
 }
 
 /// A mailbox's body, which is JSON, and whether it is an array. A device is always sent an array.

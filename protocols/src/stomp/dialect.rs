@@ -57,8 +57,8 @@ impl Dialect for Stomp {
         }
     }
 
-    fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: Outcome) {
-        self.client.handle_outcome(cx, &outcome);
+    fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: &Outcome) {
+        self.client.handle_outcome(cx, outcome);
     }
 
     fn handle_delivery(&mut self, cx: &mut Context<'_>, to: SubscriptionNumber, message: &Message<'_>) {
@@ -161,10 +161,11 @@ impl Reader for (&mut Client, &mut Context<'_>) {
         !self.0.is_holding() && !self.1.is_ending() && self.1.session.open_tickets() < MAX_OPEN_TICKETS
     }
 
+    #[inline(always)]
     fn read(&mut self, frame: &Frame<'_>) {
         let (client, cx) = self;
         if let Err(fault) = client.handle_frame(cx, frame) {
-            client.refuse(cx, fault, frame.get("receipt").as_deref());
+            client.refuse(cx, fault, frame.get("receipt"));
         }
     }
 }

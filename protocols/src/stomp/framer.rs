@@ -36,16 +36,24 @@ impl Framer {
         self.carry.capacity()
     }
 
+    #[inline(always)]
     pub fn feed(&mut self, mut input: &[u8], source: Source, reader: &mut impl Reader) -> Result<(), Fault> {
         // What looked like a dropped NUL was only a split before it.
         if self.drops_nul && self.carry.is_empty() && input.first() == Some(&0) {
             (self.drops_nul, input) = (false, &input[1..]);
         }
-        if self.carry.is_empty() {
-            let used = self.scan(input, source, reader)?;
-            self.carry.extend_from_slice(&input[used..]);
-            return Ok(());
+        if !self.carry.is_empty() {
+            return self.feed_carry(input, source, reader);
         }
+        let used = self.scan(input, source, reader)?;
+        if used < input.len() {
+            self.carry.extend_from_slice(&input[used..]);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn feed_carry(&mut self, input: &[u8], source: Source, reader: &mut impl Reader) -> Result<(), Fault> {
         self.carry.extend_from_slice(input);
         let is_worth_parsing = match self.need {
             None => true,
@@ -63,6 +71,7 @@ impl Framer {
         Ok(())
     }
 
+    #[inline(always)]
     fn scan(&mut self, input: &[u8], source: Source, reader: &mut impl Reader) -> Result<usize, Fault> {
         let mut used = 0;
         self.need = None;
@@ -74,16 +83,11 @@ impl Framer {
             let version = reader.version();
             let may_drop_nul = source.has_messages && version.is_none() && ends_with_blank_line(input);
             let ends_frame = self.drops_nul || may_drop_nul;
+            let Source { max_head_bytes, max_body_bytes, .. } = source;
+            let syntax = Syntax { version, max_head_bytes, max_body_bytes, ends_frame };
+            let mut room = String::new();
             let mut frame = Frame::default();
-            match frame.parse(
-                &input[used..],
-                Syntax {
-                    version,
-                    max_head_bytes: source.max_head_bytes,
-                    max_body_bytes: source.max_body_bytes,
-                    ends_frame,
-                },
-            )? {
+            match frame.parse(&input[used..], syntax, &mut room)? {
                 Parsed::Whole(size) => {
                     used += size;
                     self.drops_nul |= may_drop_nul && input[used - 1] != 0;
@@ -127,7 +131,7 @@ mod tests {
         fn read(&mut self, frame: &Frame<'_>) {
             let headers: Vec<_> = frame
                 .others()
-                .chain(frame.get("content-length").map(|length| ("content-length".into(), length)))
+                .chain(frame.get("content-length").map(|length| ("content-length", length)))
                 .map(|(name, value)| format!("{name}={value}"))
                 .collect();
             self.0.push(format!(

@@ -50,7 +50,7 @@ impl Login {
         if !matches!(frame.command, "CONNECT" | "STOMP") {
             return Err("the first frame must be CONNECT");
         }
-        let offered = frame.get("accept-version").unwrap_or("1.0".into());
+        let offered = frame.get("accept-version").unwrap_or("1.0");
         let is_offered = |version: &Version| offered.split(',').any(|name| name.trim() == version.name());
         let version = [Version::V1_2, Version::V1_1, Version::V1_0].into_iter().find(is_offered);
         let version = version.ok_or(NO_COMMON_VERSION)?;
@@ -58,7 +58,7 @@ impl Login {
         let limits = cx.host.limits();
         let min = if party.is_backend() { limits.stomp_min_heartbeat } else { limits.terminal_heartbeat };
         let heartbeats = match frame.get("heart-beat").filter(|_| version > Version::V1_0) {
-            Some(text) => Heartbeats::agree(&text, min)?,
+            Some(text) => Heartbeats::agree(text, min)?,
             None => Heartbeats::default(),
         };
         Ok(Self { version, heartbeats, party })
@@ -93,12 +93,9 @@ impl Party {
             .others()
             .find(|(name, _)| name.eq_ignore_ascii_case("authorization"))
             .map(|(_, value)| value);
-        let token = header
-            .as_deref()
-            .map(|value| value.split_whitespace().last().unwrap_or_default())
-            .or(upgrade_token);
+        let token = header.map(|value| value.split_whitespace().last().unwrap_or_default()).or(upgrade_token);
         let passcode = frame.get("passcode").filter(|passcode| !passcode.is_empty());
-        match (passcode.map(|passcode| Self::backend(cx, frame, &passcode)), token) {
+        match (passcode.map(|passcode| Self::backend(cx, frame, passcode)), token) {
             (Some(Ok(party)), _) => Ok(party),
             (_, Some(token)) => Ok(Self::Terminal(Box::new(Link::with_token(cx, token)?))),
             (Some(Err(reason)), None) => Err(reason),

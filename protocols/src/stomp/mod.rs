@@ -42,10 +42,11 @@ pub fn stored_header(name: &str, value: &str) -> Vec<u8> {
 
 /// The size of the body of the STOMP 1.2 frame that `input` starts with, if that is whole and sound.
 pub fn body_bytes(input: &[u8]) -> Option<usize> {
+    let mut room = String::new();
     let (mut frame, version) = (frame::Frame::default(), Some(Version::V1_2));
     let syntax =
         frame::Syntax { version, max_head_bytes: usize::MAX, max_body_bytes: usize::MAX, ends_frame: false };
-    matches!(frame.parse(input, syntax), Ok(frame::Parsed::Whole(_))).then_some(frame.body.len())
+    matches!(frame.parse(input, syntax, &mut room), Ok(frame::Parsed::Whole(_))).then_some(frame.body.len())
 }
 
 fn accept(request: &Request<'_>, subprotocols: &[&'static str], is_sockjs: bool) -> Step {
@@ -74,6 +75,13 @@ impl Version {
             Self::V1_1 => "1.1",
             Self::V1_2 => "1.2",
         }
+    }
+}
+
+impl Fault {
+    #[cold]
+    fn of(text: std::fmt::Arguments<'_>) -> Self {
+        Self(text.to_string().into())
     }
 }
 

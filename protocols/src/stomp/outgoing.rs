@@ -25,6 +25,7 @@ pub(super) fn connected(wire: &mut Wire, version: Version, session: Option<Actor
     wire.send(Opcode::Text, frame.as_bytes());
 }
 
+#[inline(always)]
 pub(super) fn receipt(wire: &mut Wire, version: Version, id: &str, stored: Option<Receipt>) {
     let head = |out: &mut Vec<u8>| {
         push_value(out, version, b"RECEIPT\nreceipt-id:", id);
@@ -35,7 +36,7 @@ pub(super) fn receipt(wire: &mut Wire, version: Version, id: &str, stored: Optio
             }
         }
     };
-    wire.send_parts(Opcode::Text, head, [b"\n\0", &[]]);
+    wire.send_parts(Opcode::Text, (64, head), [b"\n\0", &[]]);
 }
 
 pub(super) fn last_receipt(version: Version, id: &str) -> Vec<u8> {
@@ -58,36 +59,58 @@ pub(super) fn error(version: Version, text: &str, header: Option<(&str, &str)>) 
 }
 
 pub(super) fn message(wire: &mut Wire, version: Version, via: Via<'_>, message: &Message<'_>) {
-    let opening = |out: &mut Vec<u8>| match via.id {
-        Some(id) => push_value(out, version, b"MESSAGE\nsubscription:", id),
-        None => out.extend_from_slice(b"MESSAGE\n"),
-    };
-    // A browser refuses a text message that is not UTF-8, and SockJS has no other kind.
-    let is_text = || simdutf8::basic::from_utf8(message.body).is_ok();
-    let opcode = |is_text| if is_text { Opcode::Text } else { Opcode::Binary };
-    if wire.is_sockjs && !is_text() {
-        let (head, body) = (
-            [b"content-transfer-encoding:base64\n", message.head].concat(),
-            BASE64_STANDARD.encode(message.body),
-        );
-        let encoded = Message { head: &head, body: body.as_bytes(), memo: None, ..*message };
-        return self::message(wire, version, via, &encoded);
-    }
     if let Some(memo) = message.memo {
-        let (rest, is_text) = memo.stomp[version as usize][usize::from(via.needs_ack)].get_or_init(|| {
-            let mut rest = Vec::with_capacity(message.weight as usize);
-            push_headers(&mut rest, version, via.needs_ack, message);
-            rest.extend_from_slice(message.body);
-            rest.push(0);
-            (rest, is_text())
-        });
-        return wire.send_parts(opcode(*is_text), opening, [rest, &[]]);
+        let encode = || encode(version, via.needs_ack, message);
+        let (rest, opcode) = memo.stomp[version as usize][usize::from(via.needs_ack)].get_or_init(encode);
+        if *opcode == Opcode::Text || !wire.is_sockjs {
+            return wire.send_parts(*opcode, (32, |out| push_opening(out, version, via.id)), [rest, &[]]);
+        }
+    }
+    let opcode = opcode_for(message.body);
+    if wire.is_sockjs && opcode != Opcode::Text {
+        return message_in_base64(wire, version, via, message);
     }
     let head = |out: &mut Vec<u8>| {
-        opening(out);
+        push_opening(out, version, via.id);
         push_headers(out, version, via.needs_ack, message);
     };
-    wire.send_parts(opcode(is_text()), head, [message.body, b"\0"]);
+    wire.send_parts(opcode, (128, head), [message.body, b"\0"]);
+}
+
+/// SockJS has only text.
+#[cold]
+fn message_in_base64(wire: &mut Wire, version: Version, via: Via<'_>, message: &Message<'_>) {
+    let head = [b"content-transfer-encoding:base64\n", message.head].concat();
+    let body = BASE64_STANDARD.encode(message.body);
+    self::message(
+        wire,
+        version,
+        via,
+        &Message { head: &head, body: body.as_bytes(), memo: None, ..*message },
+    );
+}
+
+/// What the recipients of a fan-out share: all that follows the subscription's id.
+#[cold]
+fn encode(version: Version, needs_ack: bool, message: &Message<'_>) -> (Vec<u8>, Opcode) {
+    let mut rest = Vec::with_capacity(message.weight as usize);
+    push_headers(&mut rest, version, needs_ack, message);
+    rest.extend_from_slice(message.body);
+    rest.push(0);
+    (rest, opcode_for(message.body))
+}
+
+/// A browser refuses a text message that is not UTF-8.
+fn opcode_for(body: &[u8]) -> Opcode {
+    if simdutf8::basic::from_utf8(body).is_ok() { Opcode::Text } else { Opcode::Binary }
+}
+
+#[inline(always)]
+fn push_opening(out: &mut Vec<u8>, version: Version, subscription: Option<&str>) {
+    match subscription {
+        Some(id) => push_value(out, version, b"MESSAGE\nsubscription:", id),
+        None => out.extend_from_slice(b"MESSAGE\n"),
+    }
 }
 
 /// All that is between the subscription's id and the body.
@@ -100,7 +123,9 @@ fn push_headers(out: &mut Vec<u8>, version: Version, needs_ack: bool, message: &
     }
     push_line(out, b"content-length:", itoa::Buffer::new().format(message.body.len()).as_bytes());
     push_value(out, version, b"source:", message.source);
-    push_particulars(out, version, message);
+    if message.attempts > 1 || message.kind.len() + message.label.len() > 0 || message.dead.is_some() {
+        push_particulars(out, version, message);
+    }
     if version == Version::V1_2 || !message.head.contains(&b'\\') {
         out.extend_from_slice(message.head);
     } else {
@@ -110,6 +135,7 @@ fn push_headers(out: &mut Vec<u8>, version: Version, needs_ack: bool, message: &
 }
 
 /// The headers that most messages lack.
+#[inline(never)]
 fn push_particulars(out: &mut Vec<u8>, version: Version, message: &Message<'_>) {
     if message.attempts > 1 {
         push_line(
@@ -131,6 +157,7 @@ fn push_particulars(out: &mut Vec<u8>, version: Version, message: &Message<'_>) 
 
 #[inline(always)]
 fn push_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+    out.reserve(name.len() + value.len() + 1);
     out.extend_from_slice(name);
     out.extend_from_slice(value);
     out.push(b'\n');

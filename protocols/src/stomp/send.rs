@@ -22,6 +22,7 @@ pub(super) struct Send<'a> {
 
 impl<'a> Send<'a> {
     /// Checks the frame. `head` is room for the headers that are kept.
+    #[inline(always)]
     pub fn read<'f: 'a>(
         cx: &Context<'_>,
         frame: &Frame<'f>,
@@ -29,17 +30,24 @@ impl<'a> Send<'a> {
         head: &'a mut Vec<u8>,
     ) -> Result<Self, Fault> {
         let destination = frame.require("destination")?;
-        let address = rules::writable(cx, &destination, frame.body)?;
+        let address = rules::writable(cx, destination, frame.body)?;
         let idempotency =
-            frame.get("idempotency-key").map(|key| rules::idempotency(cx, address, &key)).transpose()?;
+            frame.get("idempotency-key").map(|key| rules::idempotency(cx, address, key)).transpose()?;
         let ttl =
             rules::time_to_live(address, frame.body, frame.number("expiration")?.map(Duration::from_millis));
         head.clear();
-        for (name, value) in frame.others().filter(|(name, value)| is_kept(cx, (name, value), secret)) {
-            push_header(head, Version::V1_2, &name, &value);
+        for (name, value) in frame.others().filter(|&header| is_kept(cx, header, secret)) {
+            push_header(head, Version::V1_2, name, value);
         }
         let (head, body) = (Cow::Borrowed(&head[..]), Cow::Borrowed(frame.body));
-        Ok(Self { shard: cx.shard_of(address), destination, head, body, ttl, idempotency })
+        Ok(Self {
+            shard: cx.shard_of(address),
+            destination: destination.into(),
+            head,
+            body,
+            ttl,
+            idempotency,
+        })
     }
 
     pub fn publication(&self) -> Publication<'_> {

@@ -1,6 +1,5 @@
 //! A connection's subscriptions, and the messages that they hold.
 
-use std::borrow::Cow;
 use std::collections::VecDeque;
 
 use compact_str::CompactString;
@@ -73,7 +72,7 @@ impl Subscriptions {
     ) -> Result<(), Fault> {
         let destination = address.text;
         let id = if version == Version::V1_0 { frame.get("id") } else { Some(frame.require("id")?) };
-        if self.0.iter().any(|other| other.is_named(id.as_deref(), destination)) {
+        if self.0.iter().any(|other| other.is_named(id, destination)) {
             return Err("this connection already has a subscription with this id".into());
         }
         if self.0.len() >= cx.host.limits().stomp_max_subscriptions {
@@ -82,7 +81,7 @@ impl Subscriptions {
         if address.class == Class::Pattern && destination.split('.').count() > MAX_PATTERN_WORDS {
             return Err("a topic pattern has at most 16 words".into());
         }
-        let mode = match frame.get("ack").as_deref() {
+        let mode = match frame.get("ack") {
             None | Some("auto") => Mode::Auto,
             Some("client") => Mode::Cumulative,
             Some("client-individual") => Mode::Individual,
@@ -126,10 +125,9 @@ impl Subscriptions {
     pub fn close(&mut self, frame: &Frame<'_>, version: Version) -> Result<(), Fault> {
         let (id, destination) = match frame.get("id") {
             None if version == Version::V1_0 => (None, frame.require("destination")?),
-            _ => (Some(frame.require("id")?), Cow::Borrowed("")),
+            _ => (Some(frame.require("id")?), ""),
         };
-        let is_meant =
-            |it: &&mut Subscription| it.is_named(id.as_deref(), "") || it.destination == destination;
+        let is_meant = |it: &&mut Subscription| it.is_named(id, "") || it.destination == destination;
         let closed = self.0.iter_mut().filter(is_meant).map(|it| it.is_closing = true).count();
         if closed == 0 { Err("this connection has no such subscription".into()) } else { Ok(()) }
     }
@@ -147,6 +145,7 @@ impl Subscriptions {
     }
 
     /// Returns `false` for a topic's message that the client is too far behind to take.
+    #[inline(always)]
     pub fn deliver(
         &mut self,
         cx: &mut Context<'_>,
@@ -187,11 +186,19 @@ impl Subscriptions {
         }
     }
 
+    #[inline(always)]
     pub fn release(&mut self, id: MessageId, now: Tick) -> Released {
-        let next_in_line = self.0.iter().position(|it| it.unsettled.ids.oldest() == Some(id));
-        let holder = next_in_line.or_else(|| self.0.iter_mut().position(|it| it.unsettled.ids.contains(id)));
+        let Some(subscription) = self.0.iter_mut().find(|it| it.unsettled.ids.oldest() == Some(id)) else {
+            return self.release_out_of_turn(id, now);
+        };
+        subscription.unsettled.remove(id, now);
+        Released::One
+    }
+
+    fn release_out_of_turn(&mut self, id: MessageId, now: Tick) -> Released {
+        let holder = self.0.iter_mut().position(|it| it.unsettled.ids.contains(id));
         let Some(subscription) = holder.map(|holder| &mut self.0[holder]) else { return Released::Nothing };
-        if subscription.mode == Mode::Cumulative && next_in_line.is_none() {
+        if subscription.mode == Mode::Cumulative {
             return Released::Many(subscription.unsettled.remove_through(Some(id), now));
         }
         subscription.unsettled.remove(id, now);

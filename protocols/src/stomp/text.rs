@@ -35,6 +35,7 @@ pub(super) fn unescape(text: &str) -> Cow<'_, str> {
 
 /// Appends `name:value` and a line end. No text can start a line of its own or end the frame: where a
 /// version has no escape for such a character, the reader sees the 1.2 escape as text.
+#[inline(always)]
 pub(super) fn push_header(out: &mut Vec<u8>, version: Version, name: &str, value: &str) {
     push_escaped(out, version, name, true);
     out.push(b':');
@@ -56,22 +57,28 @@ pub fn stored_headers(head: &[u8]) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_
     lines.filter_map(|line| line.split_once(':')).map(|(name, value)| (unescape(name), unescape(value)))
 }
 
+#[inline(always)]
 fn push_escaped(out: &mut Vec<u8>, version: Version, text: &str, is_name: bool) {
     let is_special = |word: Word| word.below(b'\r' + 1) | word.equal(b':') | word.equal(b'\\');
     let mut rest = text.as_bytes();
-    while let Some(index) = words::position(rest, is_special) {
+    loop {
+        let index = words::position(rest, is_special).unwrap_or(rest.len());
         out.extend_from_slice(&rest[..index]);
-        match rest[index] {
-            0 => out.extend_from_slice("\u{fffd}".as_bytes()),
-            b'\n' => out.extend_from_slice(b"\\n"),
-            b'\r' if version != Version::V1_1 => out.extend_from_slice(b"\\r"),
-            b':' if version > Version::V1_0 || is_name => out.extend_from_slice(b"\\c"),
-            b'\\' if version > Version::V1_0 => out.extend_from_slice(b"\\\\"),
-            byte => out.push(byte),
-        }
-        rest = &rest[index + 1..];
+        let [special, after @ ..] = &rest[index..] else { return };
+        push_special(out, version, *special, is_name);
+        rest = after;
     }
-    out.extend_from_slice(rest);
+}
+
+fn push_special(out: &mut Vec<u8>, version: Version, byte: u8, is_name: bool) {
+    match byte {
+        b':' if version > Version::V1_0 || is_name => out.extend_from_slice(b"\\c"),
+        0 => out.extend_from_slice("\u{fffd}".as_bytes()),
+        b'\n' => out.extend_from_slice(b"\\n"),
+        b'\r' if version != Version::V1_1 => out.extend_from_slice(b"\\r"),
+        b'\\' if version > Version::V1_0 => out.extend_from_slice(b"\\\\"),
+        byte => out.push(byte),
+    }
 }
 
 #[cfg(test)]

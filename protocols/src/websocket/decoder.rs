@@ -5,6 +5,7 @@ use std::io::Cursor;
 
 use tungstenite::protocol::frame::FrameHeader;
 use tungstenite::protocol::frame::coding::{Control, Data, OpCode};
+use wide::u8x16;
 
 use super::{CloseCode, Opcode};
 
@@ -40,13 +41,37 @@ pub struct Violation {
 
 impl Decoder {
     /// Decodes the first frame of `input` and gives its size, or `None` while it is incomplete.
-    #[inline]
+    #[inline(always)]
     pub fn decode<'a>(
         &mut self,
         input: &'a mut [u8],
         bounds: Bounds,
     ) -> Result<Option<(Incoming<'a>, usize)>, Violation> {
-        let Some((header, length, start)) = header(input)? else { return Ok(None) };
+        let is_usual = |&(_, length, _): &(_, usize, _)| {
+            self.fragments.is_none() && length <= bounds.message_bytes.0.min(bounds.frame_bytes)
+        };
+        let Some((mask, length, start)) = whole_text(input).filter(is_usual) else {
+            return self.decode_any(input, bounds);
+        };
+        let Some(payload) = input.get_mut(start..start + length) else { return Ok(None) };
+        if !unmask(payload, mask) {
+            check_text(payload)?;
+        }
+        Ok(Some((Incoming::Message(Opcode::Text, Cow::Borrowed(payload)), start + length)))
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.fragments.as_ref().map_or(0, |(_, bytes)| bytes.capacity())
+    }
+
+    fn decode_any<'a>(
+        &mut self,
+        input: &'a mut [u8],
+        bounds: Bounds,
+    ) -> Result<Option<(Incoming<'a>, usize)>, Violation> {
+        let mut cursor = Cursor::new(&*input);
+        let parsed = FrameHeader::parse(&mut cursor).map_err(|_| broken("unknown opcode"))?;
+        let (Some((header, length)), start) = (parsed, cursor.position() as usize) else { return Ok(None) };
         let mask = self.check(&header, length, bounds)?;
         let end = start + length as usize;
         let Some(payload) = input.get_mut(start..end) else { return Ok(None) };
@@ -62,10 +87,6 @@ impl Decoder {
             }
         };
         Ok(Some((incoming, end)))
-    }
-
-    pub fn buffered_bytes(&self) -> usize {
-        self.fragments.as_ref().map_or(0, |(_, bytes)| bytes.capacity())
     }
 
     fn check(&self, header: &FrameHeader, length: u64, bounds: Bounds) -> Result<[u8; 4], Violation> {
@@ -120,35 +141,42 @@ impl Decoder {
     }
 }
 
-/// With the payload's length and its start. A whole, masked text message is the usual, and needs no parser.
+/// The mask, the payload's length and its start, for the usual frame: a whole text message below 64 KiB.
 #[inline(always)]
-fn header(input: &[u8]) -> Result<Option<(FrameHeader, u64, usize)>, Violation> {
-    let text =
-        |mask| FrameHeader { opcode: OpCode::Data(Data::Text), mask: Some(mask), ..FrameHeader::default() };
+fn whole_text(input: &[u8]) -> Option<([u8; 4], usize, usize)> {
     match *input {
-        [0x81, length @ 0x80..0xfe, a, b, c, d, ..] => {
-            Ok(Some((text([a, b, c, d]), u64::from(length & 0x7f), 6)))
-        }
+        [0x81, length @ 0x80..0xfe, a, b, c, d, ..] => Some(([a, b, c, d], usize::from(length & 0x7f), 6)),
         [0x81, 0xfe, high, low, a, b, c, d, ..] => {
-            Ok(Some((text([a, b, c, d]), u16::from_be_bytes([high, low]).into(), 8)))
+            Some(([a, b, c, d], u16::from_be_bytes([high, low]).into(), 8))
         }
-        _ => {
-            let mut cursor = Cursor::new(input);
-            let parsed = FrameHeader::parse(&mut cursor).map_err(|_| broken("unknown opcode"))?;
-            Ok(parsed.map(|(header, length)| (header, length, cursor.position() as usize)))
-        }
+        _ => None,
     }
 }
 
-fn unmask(payload: &mut [u8], mask: [u8; 4]) {
-    let wide = u128::from_ne_bytes(std::array::from_fn(|index| mask[index % 4]));
-    let (words, rest) = payload.as_chunks_mut::<16>();
-    for word in words {
-        *word = (u128::from_ne_bytes(*word) ^ wide).to_ne_bytes();
-    }
-    for (index, byte) in rest.iter_mut().enumerate() {
-        *byte ^= mask[index % 4];
-    }
+/// Says whether the payload is ASCII.
+#[inline(always)]
+fn unmask(payload: &mut [u8], mask: [u8; 4]) -> bool {
+    let Some(&last) = payload.last_chunk::<16>() else {
+        payload.iter_mut().zip(mask.iter().cycle()).for_each(|(byte, mask)| *byte ^= mask);
+        return payload.is_ascii();
+    };
+    let from = |offset: usize| {
+        let turned = u32::from_le_bytes(mask).rotate_right(8 * (offset % 4) as u32).to_le_bytes();
+        u8x16::from(std::array::from_fn(|index| turned[index % 4]))
+    };
+    // The last word may overlap the others, so it is read before them and written after them.
+    let (start, key) = (payload.len() - 16, from(0));
+    let last = u8x16::from(last) ^ from(start);
+    let open = |all: u8x16, word: &mut [u8; 16]| {
+        let plain = u8x16::from(*word) ^ key;
+        *word = plain.to_array();
+        all | plain
+    };
+    let (fours, rest) = payload.as_chunks_mut().0.as_chunks_mut::<4>();
+    let all =
+        rest.iter_mut().fold(fours.iter_mut().fold(last, |all, four| four.iter_mut().fold(all, open)), open);
+    payload[start..].copy_from_slice(&last.to_array());
+    all.to_bitmask() == 0
 }
 
 fn close_code(payload: &[u8]) -> Result<Option<CloseCode>, Violation> {
@@ -205,6 +233,22 @@ mod tests {
             seen,
             [Incoming::Fragment, Incoming::Ping(b"hi"), Incoming::Message(Opcode::Text, text.into())]
         );
+    }
+
+    #[test]
+    fn a_text_of_any_length_is_unmasked_and_checked_to_its_last_byte() {
+        for length in 0..=150 {
+            let mut text: Vec<u8> = (0..length).map(|index| index % 128).collect();
+            let (mut whole, size) = (frame(0x81, &text), frame(0x81, &text).len());
+            let decoded = Decoder::default().decode(&mut whole, BOUNDS);
+            assert_eq!(decoded, Ok(Some((Incoming::Message(Opcode::Text, text.clone().into()), size))));
+            for place in 0..text.len() {
+                text[place] ^= 0x80;
+                assert_eq!(code_for(&[frame(0x81, &text)]), Some(1007), "{place} of {length}");
+                text[place] ^= 0x80;
+            }
+        }
+        assert_eq!(code_for(&[frame(0x81, &[0; 201])]), Some(1009));
     }
 
     #[test]

@@ -39,8 +39,8 @@ impl Replica {
     }
 
     /// Takes an order of this node, as [`crate::shard::Shard::handle_order`] does.
-    pub fn handle_order(&mut self, (connection, epoch): (ConnectionId, u32), order: Order<'_>) -> usize {
-        if Self::answers_itself(&order) {
+    pub fn handle_order(&mut self, (connection, epoch): (ConnectionId, u32), order: &Order<'_>) -> usize {
+        if Self::answers_itself(order) {
             let view = Outcome::Json(json::to_vec(&self.view()).into());
             order
                 .ticket
@@ -148,7 +148,7 @@ impl Replica {
             });
             if !reign.is_closing
                 && let surcharge @ 1.. =
-                    reign.shard.handle_order(ConnectionId { core, ..connection }, order, self.now.wall)
+                    reign.shard.handle_order(ConnectionId { core, ..connection }, &order, self.now.wall)
             {
                 self.relay(core, &Effect::Debit(core, surcharge), &Bytes::new());
             }
@@ -172,7 +172,7 @@ impl Replica {
     }
 
     /// An order that a closing reign drops is written off with the way, a moment later.
-    fn forward(&mut self, connection: ConnectionId, order: Order<'_>) -> usize {
+    fn forward(&mut self, connection: ConnectionId, order: &Order<'_>) -> usize {
         match (self.gateway.way, &mut self.role) {
             (Way::Here, Role::Leader(reign)) if !reign.is_closing => {
                 return reign.shard.handle_order(connection, order, self.now.wall);
@@ -182,8 +182,8 @@ impl Replica {
                 .links
                 .get_mut(&node)
                 .into_iter()
-                .for_each(|link| link.send(Kind::Orders, &(connection, &order))),
-            (Way::None | Way::Asking(..), _) => self.gateway.keep_waiting(connection, &order),
+                .for_each(|link| link.send(Kind::Orders, &(connection, order))),
+            (Way::None | Way::Asking(..), _) => self.gateway.keep_waiting(connection, order),
         }
         0
     }
@@ -194,7 +194,7 @@ impl Replica {
         while !items.is_empty() {
             let (connection, order): (ConnectionId, Order<'_>);
             ((connection, order), items) = postcard::take_from_bytes(items).expect("the gateway encoded it");
-            if let surcharge @ 1.. = self.forward(connection, order) {
+            if let surcharge @ 1.. = self.forward(connection, &order) {
                 let effects = vec![Effect::Debit(connection.core, surcharge)];
                 self.gateway.deliver(Release { batch: Bytes::new(), effects });
             }

@@ -33,6 +33,31 @@ fn a_client_ack_covers_earlier_messages_and_an_individual_one_does_not() {
 }
 
 #[test]
+fn verdicts_in_one_packet_each_count_as_they_were_given_and_before_the_close_that_follows_them() {
+    let broker = Broker::start(&[]);
+    let tenant = broker.tenant("shop");
+    let (mut stomp, queues) = (broker.stomp(&tenant), (0..6).map(|number| format!("/queue/q{number}")));
+    let mut ids = Vec::new();
+    for queue in queues {
+        ids.extend(["a", "b", "c", "d"].map(|body| stomp.publish(&queue, body)));
+        stomp.subscribe(&queue, "\nack:client-individual");
+        assert_eq!(stomp.bodies(4), ["a", "b", "c", "d"]);
+    }
+    assert!(ids.iter().any(|id| id[..3] != ids[0][..3]), "all are on one shard");
+    let is_nacked = |index: usize| index % 7 == 3;
+    for (index, id) in ids.iter().enumerate() {
+        let verdict = if is_nacked(index) { "NACK\nrequeue:false" } else { "ACK" };
+        stomp.socket.inner.write(format!("{verdict}\nid:{id}\n\n\0").into()).unwrap();
+    }
+    stomp.socket.inner.close(None).unwrap();
+    stomp.socket.close_code();
+    for (index, id) in ids.iter().enumerate() {
+        let last = if is_nacked(index) { "dead" } else { "acked" };
+        assert_eq!(pluck(&broker.story(&tenant, id)["history"], "event"), ["queued", "sent", last]);
+    }
+}
+
+#[test]
 fn a_nack_brings_a_message_back_first_or_sends_it_to_the_dead_letters() {
     let broker = Broker::start(&[]);
     let mut stomp = broker.stomp(&broker.tenant("shop"));

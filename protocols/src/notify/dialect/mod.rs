@@ -122,7 +122,7 @@ impl Dialect for Notify {
         }
     }
 
-    fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: Outcome) {
+    fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: &Outcome) {
         *self = match (std::mem::take(self), outcome.refusal()) {
             (Self::Connecting(_), Some(refusal)) => {
                 let reason = refusal.to_string();

@@ -82,13 +82,13 @@ impl Client {
     pub fn handle_frame(&mut self, cx: &mut Context<'_>, frame: &Frame<'_>) -> Result<(), Fault> {
         let Some(Login { version, party, .. }) = &self.login else { return self.connect(cx, frame) };
         let (receipt, transaction) = (frame.get("receipt"), frame.get("transaction"));
-        for id in [&receipt, &transaction, &frame.get("id")].into_iter().flatten() {
-            check_id(id, party)?;
-        }
-        let receipt = receipt.as_deref().map(CompactString::new);
+        let check = |id: Option<&str>| id.map_or(Ok(()), |id| check_id(id, party));
+        check(receipt)?;
+        check(transaction)?;
+        check(frame.get("id"))?;
         match (frame.command, party) {
             ("SEND", Party::Service { .. } | Party::Terminal(_)) => {
-                self.send(cx, frame, transaction.as_deref(), receipt)
+                self.send(cx, frame, transaction, receipt)
             }
             ("SEND" | "NACK", Party::Observer { .. }) => Err("an observer key only reads".into()),
             ("SUBSCRIBE" | "DISCONNECT", _)
@@ -97,25 +97,25 @@ impl Client {
             {
                 Err("only SEND has a body".into())
             }
-            ("SUBSCRIBE", _) => self.subscribe(cx, frame, receipt),
+            ("SUBSCRIBE", _) => self.subscribe(cx, frame, kept(receipt)),
             ("DISCONNECT", _) => {
                 self.subscriptions.close_all();
-                self.start_closing(cx, Hold::Disconnect(receipt));
+                self.start_closing(cx, Hold::Disconnect(kept(receipt)));
                 Ok(())
             }
             (_, Party::Stranger) => {
                 Err("a terminal without a token must SUBSCRIBE with its credentials first".into())
             }
-            ("ACK" | "NACK", _) => self.judge(cx, frame, transaction.as_deref(), receipt),
+            ("ACK" | "NACK", _) => self.judge(cx, frame, transaction, kept(receipt)),
             ("UNSUBSCRIBE", _) => {
                 self.subscriptions.close(frame, *version)?;
-                self.start_closing(cx, Hold::Unsubscribe(receipt));
+                self.start_closing(cx, Hold::Unsubscribe(kept(receipt)));
                 Ok(())
             }
             ("BEGIN" | "ABORT" | "COMMIT", Party::Terminal(_)) => {
                 Err("a terminal has no transactions".into())
             }
-            ("BEGIN" | "ABORT" | "COMMIT", _) => self.steer_transaction(cx, frame, receipt),
+            ("BEGIN" | "ABORT" | "COMMIT", _) => self.steer_transaction(cx, frame, kept(receipt)),
             ("CONNECT" | "STOMP", _) => Err("this connection is already connected".into()),
             _ => Err("the command is unknown".into()),
         }
@@ -176,6 +176,7 @@ impl Client {
         if let Party::Terminal(link) = &self.login.as_ref()?.party { Some(link) } else { None }
     }
 
+    #[cold]
     fn connect(&mut self, cx: &mut Context<'_>, frame: &Frame<'_>) -> Result<(), Fault> {
         let login = self.login.insert(Login::accept(cx, frame, self.upgrade_token.take().as_deref())?);
         let connected = Some(model::Frame::new("CONNECTED", ""));
@@ -192,16 +193,14 @@ impl Client {
         Ok(())
     }
 
+    #[cold]
     fn subscribe(&mut self, cx: &mut Context<'_>, frame: &Frame<'_>, receipt: Receipt) -> Result<(), Fault> {
         let (destination, is_known) = (frame.require("destination")?, self.is_known());
         let Some(Login { version, party, .. }) = &mut self.login else { return Ok(()) };
         if !is_known {
             let given =
                 ["config_id", "terminal_id", "access_id"].map(|name| frame.get(name).unwrap_or_default());
-            *party = Party::Terminal(Box::new(Link::with_access_id(
-                cx,
-                given.each_ref().map(|value| value.trim()),
-            )?));
+            *party = Party::Terminal(Box::new(Link::with_access_id(cx, given.map(str::trim))?));
             [frame.get("id"), frame.get("receipt")]
                 .iter()
                 .flatten()
@@ -212,8 +211,8 @@ impl Client {
             Party::Terminal(_) | Party::Stranger => {
                 return Err("a terminal subscribes only to its own queue".into());
             }
-            Party::Observer { .. } => rules::consumable(&destination, Role::Observer)?,
-            Party::Service { .. } => rules::consumable(&destination, Role::Service)?,
+            Party::Observer { .. } => rules::consumable(destination, Role::Observer)?,
+            Party::Service { .. } => rules::consumable(destination, Role::Service)?,
         };
         self.subscriptions.add(cx, frame, (*version, address))?;
         match self.link().filter(|_| !is_known) {
@@ -238,6 +237,7 @@ impl Client {
         }
     }
 
+    #[cold]
     fn start_closing(&mut self, cx: &mut Context<'_>, hold: Hold) {
         self.hold = Some(Box::new(hold));
         self.finish_closing(cx);
@@ -250,6 +250,12 @@ impl Client {
     }
 }
 
+#[inline(always)]
+fn kept(receipt: Option<&str>) -> Receipt {
+    receipt.map(CompactString::new)
+}
+
+#[inline(always)]
 fn check_id(id: &str, party: &Party) -> Result<(), Fault> {
     if id.len() > MAX_ID_BYTES {
         return Err("an id, a receipt or a transaction has at most 256 bytes".into());

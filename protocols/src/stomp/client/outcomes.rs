@@ -8,7 +8,19 @@ use crate::stomp::outgoing;
 use crate::websocket::CloseCode;
 
 impl Client {
+    #[inline(always)]
     pub fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: &Outcome) {
+        if let (Some(Expected::Frame(Some(id))), &Outcome::Published(stored), false) =
+            (self.expected.front(), outcome, self.is_refused)
+        {
+            outgoing::receipt(cx.wire, self.version(), id, Some(stored));
+            return drop(self.expected.pop_front());
+        }
+        self.handle_rarer_outcome(cx, outcome);
+    }
+
+    #[inline(never)]
+    fn handle_rarer_outcome(&mut self, cx: &mut Context<'_>, outcome: &Outcome) {
         let expected = self.expected.pop_front().expect("each command that is asked has its entry");
         match (expected, outcome.refusal()) {
             _ if self.is_refused => {}
@@ -38,7 +50,7 @@ impl Client {
 
     /// Logs a frame that changes nothing on a shard.
     pub(super) fn note(&mut self, cx: &mut Context<'_>, name: &str, label: &str, receipt: Receipt) {
-        cx.ask(cx.home(), Command::Note(Some(Frame::new(name, label))), reply(&receipt));
+        cx.ask(cx.home(), Command::Note(Some(Frame::new(name, label))), reply(receipt.as_deref()));
         self.expected.push_back(Expected::Frame(receipt));
     }
 
@@ -52,11 +64,12 @@ impl Client {
         let mut commands = commands.peekable();
         while let Some((shard, command)) = commands.next() {
             let receipt = receipt.take_if(|_| commands.peek().is_none());
-            cx.ask(shard, command, reply(&receipt));
+            cx.ask(shard, command, reply(receipt.as_deref()));
             self.expected.push_back(Expected::Frame(receipt));
         }
     }
 
+    #[cold]
     fn handle_refusal(&mut self, cx: &mut Context<'_>, expected: &Expected, refusal: Refusal) {
         let receipt = match (expected, self.hold.as_deref()) {
             (Expected::Frame(receipt @ Some(_)), _) | (_, Some(Hold::Commit(_, receipt))) => {
@@ -72,6 +85,6 @@ impl Client {
     }
 }
 
-pub(super) fn reply(receipt: &Receipt) -> Option<Frame<'_>> {
-    receipt.as_deref().map(|id| Frame::new("RECEIPT", id))
+pub(super) fn reply(receipt: Option<&str>) -> Option<Frame<'_>> {
+    receipt.map(|id| Frame::new("RECEIPT", id))
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::outcomes::reply;
-use super::{Client, Expected, Hold, Receipt};
+use super::{Client, Expected, Hold, Receipt, kept};
 use crate::context::Context;
 use crate::model::{Command, MessageId, Verdict};
 use crate::stomp::frame::Frame;
@@ -19,15 +19,15 @@ impl Client {
         cx: &mut Context<'_>,
         frame: &Frame<'_>,
         transaction: Option<&str>,
-        receipt: Receipt,
+        receipt: Option<&str>,
     ) -> Result<(), Fault> {
         let secret = match self.login.as_ref().map(|login| &login.party) {
             Some(Party::Terminal(_)) if transaction.is_some() => {
                 return Err("a terminal has no transactions".into());
             }
             Some(Party::Terminal(link)) => {
-                let notice = link.send(cx, &frame.require("destination")?, frame.body, reply(&receipt))?;
-                self.expected.push_back(Expected::Frame(receipt));
+                let notice = link.send(cx, frame.require("destination")?, frame.body, reply(receipt))?;
+                self.expected.push_back(Expected::Frame(kept(receipt)));
                 notice.into_iter().for_each(|notice| self.notify(cx, notice));
                 return Ok(());
             }
@@ -37,11 +37,11 @@ impl Client {
         if let Some(name) = transaction {
             let max_bytes = cx.host.limits().stomp_max_transaction_bytes;
             self.transactions.grow(name, send.size(), max_bytes)?.sends.push(send.into_owned());
-            self.note(cx, "SEND", name, receipt);
+            self.note(cx, "SEND", name, kept(receipt));
             return Ok(());
         }
-        cx.ask(send.shard, Command::Publish(send.publication()), reply(&receipt));
-        self.expected.push_back(Expected::Frame(receipt));
+        cx.ask(send.shard, Command::Publish(send.publication()), reply(receipt));
+        self.expected.push_back(Expected::Frame(kept(receipt)));
         Ok(())
     }
 
@@ -53,18 +53,20 @@ impl Client {
         transaction: Option<&str>,
         receipt: Receipt,
     ) -> Result<(), Fault> {
-        let (usual, other) =
-            if self.version() == Version::V1_2 { ("id", "message-id") } else { ("message-id", "id") };
-        let text = frame.get(usual).or_else(|| frame.get(other)).map_or_else(|| frame.require(usual), Ok)?;
-        let id = MessageId::parse(&text).ok_or("the id is not one that a MESSAGE carried")?;
+        let text = match (frame.get("id"), frame.get("message-id"), self.version()) {
+            (Some(id), _, Version::V1_2) | (_, Some(id), _) | (Some(id), ..) => id,
+            (.., Version::V1_2) => frame.require("id")?,
+            _ => frame.require("message-id")?,
+        };
+        let id = MessageId::parse(text).ok_or("the id is not one that a MESSAGE carried")?;
         let verdict = match frame.command {
             "ACK" => Verdict::Ack,
-            _ if frame.get("requeue").as_deref() == Some("false") => Verdict::Discard,
+            _ if frame.get("requeue") == Some("false") => Verdict::Discard,
             _ => Verdict::Nack,
         };
         match transaction {
             _ if self.login.as_ref().is_some_and(|login| matches!(login.party, Party::Observer { .. })) => {
-                self.note(cx, "ACK", &text, receipt)
+                self.note(cx, "ACK", text, receipt)
             }
             Some(name) => {
                 let max_bytes = cx.host.limits().stomp_max_transaction_bytes;
@@ -80,6 +82,7 @@ impl Client {
     }
 
     /// BEGIN, ABORT and COMMIT.
+    #[cold]
     pub(super) fn steer_transaction(
         &mut self,
         cx: &mut Context<'_>,
@@ -88,12 +91,12 @@ impl Client {
     ) -> Result<(), Fault> {
         let name = frame.require("transaction")?;
         if frame.command == "BEGIN" {
-            self.transactions.begin(&name, cx.host.limits().stomp_max_transactions)?;
-        } else if let (transaction, "COMMIT") = (self.transactions.close(&name)?, frame.command) {
+            self.transactions.begin(name, cx.host.limits().stomp_max_transactions)?;
+        } else if let (transaction, "COMMIT") = (self.transactions.close(name)?, frame.command) {
             self.commit(cx, transaction, receipt);
             return Ok(());
         }
-        self.note(cx, frame.command, &name, receipt);
+        self.note(cx, frame.command, name, receipt);
         Ok(())
     }
 
@@ -115,11 +118,12 @@ impl Client {
 
     /// The usual verdict, on one message that is held here, needs no outcome. Any other waits for one,
     /// which bounds how many a client can have in a turn. With `is_awaited`, later receipts wait for it.
+    #[inline(always)]
     fn settle(
         &mut self,
         cx: &mut Context<'_>,
         (id, verdict): (MessageId, Verdict),
-        mut receipt: Receipt,
+        receipt: Receipt,
         is_awaited: bool,
     ) {
         let Some(login) = &self.login else { return };
@@ -129,10 +133,24 @@ impl Client {
             Released::One | Released::Nothing => vec![id],
             Released::Many(ids) => ids,
         };
+        self.ask_to_settle(cx, (ids, verdict), receipt);
+    }
+
+    fn ask_to_settle(
+        &mut self,
+        cx: &mut Context<'_>,
+        (ids, verdict): (Vec<MessageId>, Verdict),
+        mut receipt: Receipt,
+    ) {
+        let Some(scope) = self.login.as_ref().map(|login| login.party.scope()) else { return };
         let mut groups = cx.by_shard(ids).into_iter().peekable();
         while let Some((shard, ids)) = groups.next() {
             let receipt = receipt.take_if(|_| groups.peek().is_none());
-            cx.ask(shard, Command::Settle { ids: Cow::Owned(ids), verdict, scope }, reply(&receipt));
+            cx.ask(
+                shard,
+                Command::Settle { ids: Cow::Owned(ids), verdict, scope },
+                reply(receipt.as_deref()),
+            );
             self.expected.push_back(Expected::Frame(receipt));
         }
     }
