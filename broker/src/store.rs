@@ -13,6 +13,7 @@ use tillwire_protocols::model::{
 use tillwire_storage::{Disk, Log, LogId, ShardNumber, WriterOptions};
 
 use crate::cluster::Replica;
+use crate::history::Mentions;
 use crate::keeper::Keeper;
 use crate::keyring::{Keyring, new_secret};
 use crate::settings::Settings;
@@ -88,8 +89,9 @@ impl Store {
                 );
             }
             Header::of_base(&log, shard)?.unwrap_or_default().sweep(&log, shard)?;
-            log.forget_committed(shard)?;
         }
+        let was_replica = log.shards().any(|shard| !matches!(log.committed(shard), Ok(None)));
+        let mentions = if was_replica { Mentions::of_log(&log)? } else { Mentions::default() };
         let checkpoints: Vec<_> = recoveries.iter().map(|recovery| recovery.began_at).collect();
         let keeper = Keeper::new(&log, keyring.notary.clone(), settings, &checkpoints);
         let charter = charter(&log, &keyring, settings, machine.block_bytes);
@@ -106,14 +108,33 @@ impl Store {
             }
             shard.start(Onset::Restart, (&registry, &keyring), now);
             shard.write_through(&log)?;
+            pass_lost_actors(&mut shard, &log, &mentions, now)?;
             shards.push(shard);
         }
+        log.shards().try_for_each(|shard| log.forget_committed(shard))?;
         let is_unused = registry.next_tenant_id() == TenantId(1);
         let first_keys = is_unused.then(|| add_first_tenant(&mut shards[0], &keyring, now, random));
         shards[0].write_through(&log).context("cannot add the first tenant")?;
         let registry = shards[0].state().registry.clone();
         Ok(Self { log, keyring, registry, shards, replicas: None, keeper, first_keys })
     }
+}
+
+/// A former replica that lagged lacks connections which its node's other shards name. No later one may get
+/// the same position, and with it the blame for their records.
+fn pass_lost_actors(shard: &mut Shard, log: &Log, mentions: &Mentions, now: Timestamp) -> anyhow::Result<()> {
+    let reach = mentions.reach(ShardNumber(shard.index().0));
+    if shard.head().position < reach {
+        tracing::warn!(
+            shard = shard.index().0,
+            "this replica was behind; some records of other shards have lost their client"
+        );
+    }
+    while shard.head().position < reach {
+        shard.pad_towards(reach, now);
+        shard.write_through(log)?;
+    }
+    Ok(())
 }
 
 pub(crate) fn charter(log: &Log, keyring: &Keyring, settings: &Settings, block_bytes: usize) -> Charter {

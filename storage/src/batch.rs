@@ -69,7 +69,7 @@ impl<'a> Batch<'a> {
         Self { header: Header::parse(bytes).expect("it was a batch before"), bytes }
     }
 
-    /// A batch without records that continues `head`. Every replica makes the same bytes.
+    /// A batch without records that continues `head`.
     pub fn blank((log, shard): (&Log, ShardNumber), head: Head, term: u64, block_bytes: usize) -> Vec<u8> {
         let header = Header {
             closes_log: false,

@@ -65,6 +65,8 @@ pub struct Writer {
     unsynced: VecDeque<bool>,
     /// How many of the open batch's payloads may yet be asked for.
     unread: usize,
+    /// The least size of the open batch.
+    padded_bytes: usize,
     last_bytes: usize,
     writing: bool,
 }
@@ -96,6 +98,7 @@ impl Writer {
             recent_bytes: 0,
             unsynced: VecDeque::new(),
             unread: 0,
+            padded_bytes: 0,
             last_bytes: 0,
             writing: false,
         }
@@ -152,6 +155,11 @@ impl Writer {
     /// once it is durable, so that the next is built in memory that the CPU still has.
     pub fn note_read(&mut self) {
         self.unread = self.unread.saturating_sub(1);
+    }
+
+    /// Has the open batch take up at least this much of the log.
+    pub fn pad(&mut self, bytes: usize) {
+        self.padded_bytes = bytes;
     }
 
     /// Closes the open batch, if it has records, and returns its bytes. A batch survives a crash whole
@@ -235,7 +243,8 @@ impl Writer {
     fn seal_as(&mut self, closes_log: bool) -> Bytes {
         let mut bytes = std::mem::take(&mut self.open);
         let records_bytes = bytes.len() - HEADER_BYTES;
-        bytes.resize(bytes.len().next_multiple_of(self.options.block_bytes), 0);
+        let least_bytes = bytes.len().max(std::mem::take(&mut self.padded_bytes));
+        bytes.resize(least_bytes.next_multiple_of(self.options.block_bytes), 0);
         let is_kept = std::mem::take(&mut self.unread) > 0;
         // A batch of acks alone must not make the next one with messages grow step by step.
         self.last_bytes = bytes.len().max(self.last_bytes / 2);

@@ -4,18 +4,17 @@
 //! that each shard had at the start, and then every batch from before one moment after that. A replica may get
 //! that record later, so there the copy waits, and is checked.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
-use tillwire_protocols::model::{ActorId, Timestamp};
+use tillwire_protocols::model::Timestamp;
 use tillwire_storage::{AtPath, Batch, Disk, Draft, Log, Position, Scan, ShardNumber, Tail};
 
 use super::verify::check_remnants;
-use crate::events::Event;
-use crate::history::{Latest, REPLICA_DELAY, ReadError};
+use crate::history::{Latest, Mentions, REPLICA_DELAY, ReadError};
 use crate::snapshot::Header;
 
 /// Gives the bytes of the segments. The manifest comes last, so a broker refuses a copy that broke off.
@@ -36,7 +35,7 @@ pub fn back_up(
     if is_replica {
         std::thread::sleep(REPLICA_DELAY);
     }
-    let (mut named, mut copied) = (Named::default(), Vec::new());
+    let (mut mentions, mut copied) = (Mentions::default(), Vec::new());
     for (shard, end) in log.shards().zip(ends) {
         let directory = root.join(log.shard_directory(shard).file_name().unwrap_or_default());
         disk.create_directory(&directory).at(&directory)?;
@@ -44,13 +43,13 @@ pub fn back_up(
             bytes += batch.bytes().len() as u64;
             progress.inc(batch.bytes().len() as u64);
             if is_replica {
-                named.add(batch);
+                mentions.add(batch);
             }
         })?);
     }
     for (shard, end) in log.shards().zip(copied) {
         ensure!(
-            named.0.get(&shard.0).is_none_or(|&last| last < end.0),
+            mentions.reach(shard) <= end,
             "this node is behind on shard {}; delete {}, and try again or on another node",
             shard.0,
             target.display()
@@ -59,23 +58,6 @@ pub fn back_up(
     names.iter().try_for_each(|name| copy_file(disk, &keys.join(name), &target.join("keys")))?;
     log.write_manifest(&root)?;
     Ok(bytes)
-}
-
-/// The last actor on each shard that the copied records name.
-#[derive(Default)]
-struct Named(BTreeMap<u16, u64>);
-
-impl Named {
-    fn add(&mut self, batch: &Batch<'_>) {
-        for event in batch.records().filter_map(|(_, record)| Event::decode(&record).ok()) {
-            let readers = if let Event::FannedOut(event) = &event { Some(event.actors()) } else { None };
-            let actors = event.actor().into_iter().chain(readers.into_iter().flatten()).map(ActorId);
-            for (shard, position) in actors.filter(|&it| it != ActorId::BROKER).map(|it| it.place()) {
-                let last = self.0.entry(shard.0).or_default();
-                *last = position.max(*last);
-            }
-        }
-    }
 }
 
 fn end_of(log: &Log, shard: ShardNumber) -> Result<Position, ReadError> {

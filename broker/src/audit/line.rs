@@ -51,7 +51,8 @@ impl Line {
             line.id = MessageId::new(shard, position.0).to_string();
             line.set_body(&record, payload);
         }
-        let actor = describe(&mut line, (shard, position), found);
+        describe(&mut line, (shard, position), found);
+        let actor = event.actor().map_or(ActorId::BROKER, ActorId);
         if let Some(who) = Who::of(event) {
             line.add_actor(ActorId::new(shard, position.0), &who);
             line.detail("remote", who.remote);

@@ -53,12 +53,16 @@ macro_rules! events {
 
             #[inline(always)]
             pub fn encode(&self, out: &mut Vec<u8>) {
-                let result = match self {
-                    $(Self::$name(event) => {
-                        rkyv::api::low::to_bytes_in_with_alloc::<_, _, Failure>(event, out, SubAllocator::empty())
-                    })*
-                };
-                result.expect("these fields need no scratch space");
+                match *self {
+                    $(Self::$name(event) => event.encode(out),)*
+                }
+            }
+
+            /// Who caused it, for the kinds that say so.
+            pub fn actor(&self) -> Option<u64> {
+                match *self {
+                    $(Self::$name(_event) => None$(.or(field_if_actor!(_event, $field)))*,)*
+                }
             }
 
             pub fn decode(record: &Record<'a>) -> Result<Self, DecodeError> {
@@ -73,6 +77,15 @@ macro_rules! events {
                 }
             }
         }
+    };
+}
+
+macro_rules! field_if_actor {
+    ($event:ident, actor) => {
+        Some($event.actor)
+    };
+    ($event:ident, $other:ident) => {
+        None
     };
 }
 

@@ -10,6 +10,7 @@ impl FannedOut<'_> {
 
 impl Event<'_> {
     /// The earlier message that this is about. The stored indexes depend on it, so an answer never changes.
+    #[inline(always)]
     pub fn message(&self) -> Option<u64> {
         match *self {
             Self::Repeated(Repeated { message, .. })
@@ -34,21 +35,9 @@ impl Event<'_> {
         }
     }
 
-    /// Who did something to a message.
-    pub fn actor(&self) -> Option<u64> {
-        match *self {
-            Self::Published(Published { actor, .. })
-            | Self::Repeated(Repeated { actor, .. })
-            | Self::Sent(Sent { actor, .. })
-            | Self::Leased(Leased { actor, .. })
-            | Self::Settled(Settled { actor, .. })
-            | Self::Returned(Returned { actor, .. })
-            | Self::Buried(Buried { actor, .. })
-            | Self::Requeued(Requeued { actor, .. })
-            | Self::CallEnded(CallEnded { actor, .. })
-            | Self::Withheld(Withheld { actor, .. })
-            | Self::Erased(Erased { actor, .. }) => Some(actor),
-            _ => None,
-        }
+    /// Every connection and request that it names.
+    pub fn actors(&self) -> impl Iterator<Item = u64> {
+        let recipients = if let Self::FannedOut(event) = self { Some(event.actors()) } else { None };
+        self.actor().into_iter().chain(recipients.into_iter().flatten())
     }
 }

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use hashbrown::HashMap;
-use tillwire_protocols::model::{ActorId, DeadReason, Message, MessageId, ShardIndex, Timestamp};
-use tillwire_storage::{Flaw, Log, Position, Reader, Record, ShardNumber};
+use tillwire_protocols::model::{ActorId, MessageId, ShardIndex, Timestamp};
+use tillwire_storage::{Flaw, Log, Position, Reader, Record, Scan, ShardNumber};
 
 use super::atlas::Atlas;
 use crate::events::{Event, Published};
@@ -162,11 +162,18 @@ impl Archive {
         self.reader(shard, Purpose::Actors).refresh()?;
         match self.find_actor(shard, position)? {
             None if self.is_retired(shard, position.0)? => Ok(Some(Who::default())),
-            None if !is_to_come => {
-                Err(self.reader(shard, Purpose::Actors).damage(position, Flaw::Checksum).into())
-            }
+            None if !is_to_come => self.check_batch_at(shard, position).map(|()| Some(Who::default())),
             who => Ok(who),
         }
+    }
+
+    /// Where a sound batch lacks an actor, that was lost with its cluster.
+    fn check_batch_at(&self, shard: ShardIndex, position: Position) -> Result<(), ReadError> {
+        let mut scan = Scan::from(&self.log, ShardNumber(shard.0), position)?;
+        let mut starts = scan.segments().iter().map(|segment| segment.start);
+        scan.seek(starts.rfind(|&start| start <= position).unwrap_or(position));
+        while scan.known_batch()?.end() <= position {}
+        Ok(())
     }
 
     fn find_actor(&mut self, shard: ShardIndex, position: Position) -> Result<Option<Who>, ReadError> {

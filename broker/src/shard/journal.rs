@@ -69,6 +69,11 @@ impl Journal {
         self.writer.open_bytes().is_empty() && self.writer.is_at_boundary()
     }
 
+    /// See [`Writer::pad`].
+    pub fn pad(&mut self, bytes: usize) {
+        self.writer.pad(bytes);
+    }
+
     pub fn roll(&mut self) {
         self.writer.roll();
     }

@@ -61,7 +61,15 @@ impl Shard {
         self.journal.seal();
         self.roll_if_full();
         self.append_signature(is_final);
-        self.seals.sign_at = Timestamp::NEVER;
+        (self.seals.sign_at, self.seals.prepared_at) = (Timestamp::NEVER, None);
+    }
+
+    /// Makes the log longer, by a signature and zeros.
+    pub fn pad_towards(&mut self, end: Position, now: Timestamp) {
+        const MAX_BYTES: u64 = 1024 * 1024;
+        self.sign(now, false);
+        self.journal.pad(end.0.saturating_sub(self.head().position.0).min(MAX_BYTES) as usize);
+        self.journal.seal();
     }
 
     pub fn want_snapshot(&mut self, at: Position) {
