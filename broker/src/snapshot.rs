@@ -137,9 +137,10 @@ impl Header {
         };
         match serde_json::from_slice(&text).ok().filter(is_sound) {
             None => Err(unusable(format!("its header at offset {start} is damaged"))),
-            Some(Self { format, .. }) if format != FORMAT => {
-                Err(unusable(format!("it has format {format}, of a later release")))
-            }
+            Some(Self { format, .. }) if format != FORMAT => Err(io::Error::new(
+                ErrorKind::Unsupported,
+                format!("it has format {format}, of a later release"),
+            )),
             Some(header) if (header.log, header.shard) == (log.id().0, shard.0) => Ok(header),
             Some(_) => Err(unusable("it belongs to another log or shard".to_owned())),
         }

@@ -87,10 +87,7 @@ pub fn remove(cx: &mut Context<'_>, id: &str) -> Result<Step, Problem> {
     let node = id.parse().ok().map(NodeId).filter(|node| members.contains_key(node));
     let node = node.ok_or_else(|| Problem::new(404, format!("there is no node {id:?}")))?;
     Ok(with_views(cx, move |cx, views| {
-        let can_go_on = |view: &View| {
-            let rest = || view.roster.voters.iter().filter(|&&voter| voter != node);
-            2 * rest().filter(|voter| view.live.contains(voter)).count() > rest().count()
-        };
+        let can_go_on = |view: &View| view.roster.can_spare(node, &view.live);
         if cx.host.registry().cluster.nodes.len() > 1 && !views.iter().all(can_go_on) {
             let why = "the other nodes have no majority without it; first bring back, or remove, those that are down";
             return Problem::new(409, why).into();

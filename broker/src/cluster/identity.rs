@@ -88,3 +88,18 @@ fn write(disk: &dyn Disk, path: &Path, value: &impl Serialize) -> anyhow::Result
     made.and_then(|()| Draft::install(disk, path, &json::to_vec(value)))
         .with_context(|| format!("cannot write {}", path.display()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_files_of_format_1_read_and_are_written_as_they_were() {
+        let member = r#"{"cluster":"000102030405060708090a0b0c0d0e0f","node":2,"log":"0f0e0d0c0b0a09080706050403020100","shards":3,"keyCheck":18446744073709551615,"peers":{"1":"a:1","2":"b:2"}}"#;
+        let identity: Identity = serde_json::from_str(member).unwrap();
+        assert_eq!((identity.peer(), json::to_vec(&identity)), ("b:2", member.into()));
+        let (text, vote) =
+            (r#"{"term":7,"votedFor":2,"bar":[40,6]}"#, Vote { term: 7, voted_for: 2, bar: Some((40, 6)) });
+        assert_eq!((serde_json::from_str(text).ok(), json::to_vec(&vote)), (Some(vote), text.into()));
+    }
+}

@@ -7,6 +7,8 @@ mod identity;
 mod link;
 mod membership;
 mod opening;
+#[cfg(test)]
+mod protocol_tests;
 mod relay;
 mod replica;
 mod scribe;

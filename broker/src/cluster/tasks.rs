@@ -1,5 +1,6 @@
 //! A replica's work on its files. It blocks, so it runs off the cores.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::PathBuf;
 
@@ -11,6 +12,7 @@ use tillwire_storage::{AtPath, Error, Head, Log, Position, Scan, ShardNumber, Wr
 use super::identity::Vote;
 use super::opening::Opened;
 use super::window::MAX_MESSAGE_BYTES;
+use crate::audit;
 use crate::history::{Archive, Latest, Rebuild, copies};
 use crate::notary::Notary;
 use crate::snapshot::Header;
@@ -34,7 +36,10 @@ pub enum Task {
     /// Batches by their sequence numbers, with the first one's position if that is known.
     Fetch(Range<u64>, Option<Position>),
     /// What this node needs, to start from the shard's cut.
-    Describe(NodeId),
+    Describe {
+        node: NodeId,
+        checks: bool,
+    },
     ReadPart(NodeId, Part),
     Stage(Part, Bytes),
     Search(NodeId, u64, Vec<MessageId>),
@@ -49,7 +54,8 @@ pub enum Done {
     Noted(Head),
     /// By the first sequence number. `None` means that retention has cut them off.
     Fetched(u64, Option<Vec<Bytes>>),
-    Unreadable(u64, String),
+    /// Without a sequence number, it is the base.
+    Unreadable(Option<u64>, String),
     Described(NodeId, Base),
     PartRead(NodeId, Part, Option<Vec<u8>>),
     Staged(bool),
@@ -87,9 +93,11 @@ impl Task {
     pub fn lane(&self) -> Lane {
         match self {
             Self::Vote(_) | Self::Cut(_) | Self::Write(_) | Self::NoteCommitted(_) => Lane::Quick,
-            Self::Fetch(..) | Self::Describe(_) | Self::ReadPart(..) | Self::Stage(..) | Self::Search(..) => {
-                Lane::Slow
-            }
+            Self::Fetch(..)
+            | Self::Describe { .. }
+            | Self::ReadPart(..)
+            | Self::Stage(..)
+            | Self::Search(..) => Lane::Slow,
             Self::Rebuild(_) | Self::Replace(_) => Lane::Keeper,
         }
     }
@@ -117,12 +125,15 @@ impl Desk {
             Task::Fetch(sequences, start) => {
                 match log.batches(shard, (sequences.clone(), start), MAX_MESSAGE_BYTES) {
                     Err(damage @ Error::Damaged { .. }) => {
-                        Done::Unreadable(sequences.start, damage.to_string())
+                        Done::Unreadable(Some(sequences.start), damage.to_string())
                     }
                     batches => Done::Fetched(sequences.start, batches?),
                 }
             }
-            Task::Describe(node) => Done::Described(node, self.describe(shard)?),
+            Task::Describe { node, checks } => match self.describe(shard, checks) {
+                Ok(base) => Done::Described(node, base),
+                Err(error) => Done::Unreadable(None, format!("{error:#}")),
+            },
             Task::ReadPart(node, part) => {
                 // Retention may have removed it, and the peer then asks for the new base.
                 let bytes = log.read_part(shard, &part.name, part.range.clone()).ok();
@@ -160,14 +171,20 @@ impl Desk {
         })
     }
 
-    fn describe(&self, shard: ShardNumber) -> anyhow::Result<Base> {
+    fn describe(&self, shard: ShardNumber, checks: bool) -> anyhow::Result<Base> {
         loop {
             let Some(header) = Header::of_base(&self.log, shard)? else { return Ok(Base::default()) };
-            match self.list(shard, &header) {
+            let checked = if checks { self.check(shard, &header) } else { Ok(()) };
+            match checked.and_then(|()| self.list(shard, &header)) {
                 Err(_) if Header::of_base(&self.log, shard)?.is_some_and(|now| now.at != header.at) => {}
                 result => return result,
             }
         }
+    }
+
+    fn check(&self, shard: ShardNumber, header: &Header) -> anyhow::Result<()> {
+        Header::of_whole_base(&self.log, shard)?;
+        audit::check_remnants(&self.log, (header, header.files(&self.log, shard)), &mut BTreeSet::new())
     }
 
     fn list(&self, shard: ShardNumber, header: &Header) -> anyhow::Result<Base> {

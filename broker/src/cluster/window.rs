@@ -61,6 +61,16 @@ impl Window {
         (next.unwrap_or_else(|| Batch::trusted(bytes).next_head()), *segment)
     }
 
+    /// Gives Raft's own empty entry its blank batch, so that no peer has to make the same bytes. Says whether
+    /// the entry has a batch now.
+    pub fn fill(&self, entry: &mut Entry) -> bool {
+        let is_here = (self.before() + 1..=self.last()).contains(&entry.index);
+        if entry.context.is_empty() && is_here && self.terms.at(entry.index) == entry.term {
+            entry.context = self.batch(entry.index).clone();
+        }
+        !entry.context.is_empty()
+    }
+
     /// Gives the batch's segment.
     pub fn push(&mut self, bytes: Bytes) -> Position {
         let batch = Batch::trusted(&bytes);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use raft::eraftpb::{Entry, Message, MessageType};
+use raft::eraftpb::{Message, MessageType};
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes as Slice;
 use tillwire_protocols::model::{Erasure, MessageId, NodeId};
@@ -115,9 +115,6 @@ impl<'a> RaftNote<'a> {
     pub fn open(self, (log, shard): (&Log, ShardNumber), from: NodeId, to: NodeId) -> Option<Message> {
         let [term, log_term, index, commit, commit_term, reject_hint] = self.numbers;
         let entry = |(index, (term, bytes)): (u64, (u64, &Slice))| {
-            if bytes.is_empty() {
-                return Some(Entry { term, index, ..Entry::default() });
-            }
             Batch::checked(bytes, log, shard).ok()?;
             Some(window::entry(&Bytes::copy_from_slice(bytes)))
                 .filter(|it| (it.term, it.index) == (term, index))

@@ -62,6 +62,12 @@ impl Roster {
         self.voters.contains(&node) || self.learners.contains(&node)
     }
 
+    /// Whether most of the other voters are among `able`.
+    pub fn can_spare(&self, node: NodeId, able: &BTreeSet<NodeId>) -> bool {
+        let rest = || self.voters.iter().filter(|&&voter| voter != node);
+        2 * rest().filter(|voter| able.contains(voter)).count() > rest().count()
+    }
+
     pub fn encode(&self) -> [Vec<u8>; 2] {
         [&self.voters, &self.learners]
             .map(|nodes| nodes.iter().flat_map(|node| node.0.to_le_bytes()).collect())

@@ -175,7 +175,7 @@ impl Replica {
         if self.scribe.owes_vote() {
             later.append(&mut at_once);
         }
-        self.send_all(&at_once);
+        self.send_all(at_once);
         self.scribe.push(Step::Mark(ready.number(), later));
         let committed = ready.take_committed_entries();
         self.raft.advance_append_async(ready);
@@ -193,7 +193,7 @@ impl Replica {
     pub(super) fn write_on(&mut self) {
         while let Some((number, messages)) = self.scribe.poll_mark() {
             self.raft.on_persist_ready(number);
-            self.send_all(&messages);
+            self.send_all(messages);
         }
         match self.scribe.poll_work(self.now.tick) {
             Some(Work::Append(write)) => self.write = Some(write),
@@ -237,15 +237,15 @@ impl Replica {
         }
     }
 
-    /// The followers that need these batches wait, for a leader that has them whole.
-    pub(super) fn handle_unreadable(&mut self, sequence: u64, why: &str) {
+    /// The followers that need these batches, or the base, wait, for a leader that has them whole.
+    pub(super) fn handle_unreadable(&mut self, sequence: Option<u64>, why: &str) {
         if !std::mem::replace(&mut self.has_rot, true) {
             tracing::error!(
                 shard = self.shard.0,
                 "a follower needs what is damaged here, so this node hands the lead over: {why}"
             );
         }
-        self.end_fetch(sequence).into_iter().for_each(|id| self.pause(id));
+        sequence.map(|it| self.end_fetch(it)).into_iter().flatten().for_each(|id| self.pause(id));
     }
 
     pub(super) fn handle_batches(&mut self, sequence: u64, batches: Option<Vec<Bytes>>) {
@@ -322,6 +322,7 @@ impl Replica {
         self.applied = entry.index;
         if let Some(roster) = window::roster_in(&Batch::trusted(&entry.context)) {
             self.set_roster(roster);
+            self.roster_index = entry.index;
         }
         match self.role {
             Role::Leader(_) => self.handle_committed(),
@@ -353,10 +354,13 @@ impl Replica {
         self.reign().into_iter().for_each(|reign| reign.is_changing_roster = false);
     }
 
-    /// Raft repeats what is lost for want of a link.
-    fn send_all(&mut self, messages: &[Message]) {
-        for (message, note) in messages.iter().filter_map(|it| Some((it, RaftNote::of(it)?))) {
-            self.say(NodeId(message.to as u32), &Note::Raft(note));
+    /// Raft repeats what is lost for want of a link, or of an entry's batch.
+    fn send_all(&mut self, messages: Vec<Message>) {
+        for mut message in messages {
+            let is_whole = message.entries.iter_mut().all(|entry| self.raft.store().fill(entry));
+            if let Some(note) = RaftNote::of(&message).filter(|_| is_whole) {
+                self.say(NodeId(message.to as u32), &Note::Raft(note));
+            }
         }
     }
 }

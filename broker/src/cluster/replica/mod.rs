@@ -56,6 +56,8 @@ pub struct Replica {
     /// The last index that is committed and on this disk, and the roster there.
     applied: u64,
     roster: Roster,
+    /// Where this process last saw that change.
+    roster_index: u64,
     role: Role,
     /// Committed batches that a follower's state does not have yet.
     backlog: Vec<Bytes>,
@@ -67,6 +69,8 @@ pub struct Replica {
     is_damaged: bool,
     /// An old batch has turned out damaged, which a start does not read.
     has_rot: bool,
+    /// When the base is next checked, if a peer wants it.
+    check_base_at: Tick,
     /// It has given the registry's leader up.
     is_cut_off: bool,
     restore: Option<Restore>,
@@ -138,6 +142,7 @@ impl Replica {
             vote,
             applied: contents.head.sequence,
             roster: contents.state.trail.roster.clone().unwrap_or_default(),
+            roster_index: 0,
             role: Role::Follower(Box::new(contents.state)),
             backlog: Vec::new(),
             scribe: Scribe::default(),
@@ -147,6 +152,7 @@ impl Replica {
             chores: Chores::new(contents.head.sequence),
             is_damaged,
             has_rot: false,
+            check_base_at: Tick::default(),
             is_cut_off: true,
             restore: None,
             links: BTreeMap::new(),

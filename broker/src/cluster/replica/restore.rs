@@ -14,6 +14,8 @@ use crate::cluster::wire::Note;
 use crate::shard::Effect;
 
 const PART_BYTES: u64 = 4 * 1024 * 1024;
+/// In election times. A check reads all of the base, which is offered again and again during a copy.
+const BASE_CHECK_INTERVAL: u32 = 60;
 
 pub(super) struct Restore {
     source: NodeId,
@@ -53,7 +55,11 @@ impl Replica {
             && link.offered_at.is_none_or(|at| now >= at + self.election)
         {
             link.offered_at = Some(now);
-            self.tasks.push(Task::Describe(node));
+            let is_due = now >= self.check_base_at;
+            if is_due {
+                self.check_base_at = now + BASE_CHECK_INTERVAL * self.election;
+            }
+            self.tasks.push(Task::Describe { node, checks: is_due });
         }
     }
 
@@ -133,6 +139,7 @@ impl Replica {
         (self.scribe, self.knowledge) = (Scribe::default(), Default::default());
         self.roster = contents.state.trail.roster.clone().unwrap_or_default();
         self.chores.start_over(self.applied);
+        self.roster_index = 0;
         if self.shard == ShardIndex::REGISTRY {
             self.gateway.emit(Effect::Registry(Box::new(contents.state.registry.clone())));
         }

@@ -12,15 +12,16 @@ use crate::state::Roster;
 impl Replica {
     pub(super) fn steer(&mut self, outlook: Outlook<'_>) {
         let (members, fit, applied) = (&outlook.registry.cluster, self.fit(), self.applied);
-        let Some(reign) = self.reign() else { return };
+        let Some(reign) = self.reign() else { return self.pass_on_lead() };
         reign.mark = applied;
         let since = reign.since;
         if reign.is_closing || reign.is_changing_roster {
             return;
         }
-        for (_, link) in
-            self.links.iter_mut().filter(|(node, _)| members.has_removed(**node) && !self.roster.has(**node))
-        {
+        // A crash must not bring back a roster that needs the vote of a node which has stopped for good.
+        let is_final = self.chores.has_noted(self.roster_index);
+        let is_out = |node: NodeId| is_final && members.has_removed(node) && !self.roster.has(node);
+        for (_, link) in self.links.iter_mut().filter(|(node, _)| is_out(**node)) {
             link.say(&Note::Dismissed);
         }
         if let Some(roster) = self.next_roster(members, &fit).filter(|_| outlook.registry_route.is_open) {
@@ -48,7 +49,7 @@ impl Replica {
     }
 
     pub(super) fn would_lead(&self) -> bool {
-        !self.has_rot && !self.is_cut_off
+        !self.has_rot && !self.is_cut_off && !matches!(self.role, Role::Rebuilding)
     }
 
     pub(super) fn depart(&mut self) {
@@ -79,6 +80,18 @@ impl Replica {
         }
     }
 
+    /// A node that was elected while it reads its state again may wait long for the keeper.
+    fn pass_on_lead(&mut self) {
+        let is_able = |node: &&NodeId| self.links.get(node).is_some_and(|link| link.status.would_lead);
+        if matches!(self.role, Role::Rebuilding)
+            && self.is_elected()
+            && self.raft.raft.lead_transferee.is_none()
+            && let Some(&node) = self.roster.voters.intersection(&self.live()).find(is_able)
+        {
+            self.raft.transfer_leader(node.0.into());
+        }
+    }
+
     /// The live nodes that have all that was committed a tick ago.
     fn fit(&self) -> BTreeSet<NodeId> {
         let Role::Leader(reign) = &self.role else { return BTreeSet::new() };
@@ -89,10 +102,7 @@ impl Replica {
     fn next_roster(&self, members: &Membership, fit: &BTreeSet<NodeId>) -> Option<Roster> {
         let mut roster = self.roster.clone();
         let is_removed = |node: &NodeId| members.has_removed(*node) && *node != self.node;
-        let is_spare = |node: &NodeId| {
-            let rest = || self.roster.voters.iter().filter(|&voter| voter != node);
-            2 * rest().filter(|voter| fit.contains(voter)).count() > rest().count()
-        };
+        let is_spare = |node: &NodeId| self.roster.can_spare(*node, fit);
         if let Some(node) = self.roster.learners.iter().find(|node| is_removed(node)) {
             roster.learners.remove(node);
         } else if let Some(&node) = members.nodes.keys().find(|&&node| !roster.has(node)) {

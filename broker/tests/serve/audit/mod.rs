@@ -41,13 +41,13 @@ fn trace(data: &Path, id: &str) -> Value {
 }
 
 /// A directory with a copy of each of these.
-fn copy_of(paths: &[PathBuf]) -> TempDir {
+pub fn copy_of(paths: &[PathBuf]) -> TempDir {
     let copy = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     assert!(Command::new("cp").arg("-r").args(paths).arg(copy.path()).status().unwrap().success());
     copy
 }
 
-fn files(directory: &Path, suffix: &str) -> Vec<PathBuf> {
+pub fn files(directory: &Path, suffix: &str) -> Vec<PathBuf> {
     let mut files = files_under(directory);
     files.retain(|path| path.to_str().unwrap().ends_with(suffix));
     files

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
@@ -12,8 +12,11 @@ use tillwire_broker::events::Event;
 use tillwire_storage::{Log, OsDisk, Position, Scan, ShardNumber};
 
 use super::{Cluster, own_host};
-use crate::audit::{audit, churn};
+use crate::audit::{audit, churn, copy_of, files};
 use crate::harness::{Broker, command, eventually, pluck};
+
+const RETENTION: [&str; 3] =
+    ["log.segment_bytes=40000", "retention.max_bytes=200000", "retention.check_seconds=0.05"];
 
 /// What a start that must fail says.
 fn refusal(data: &Path, flags: &[&str]) -> String {
@@ -51,8 +54,7 @@ fn a_single_node_founds_a_cluster_with_its_data_and_can_be_removed_from_it() {
 
 #[test]
 fn a_node_whose_disk_is_wiped_is_replaced_past_retention_with_nothing_lost() {
-    let retention = ["log.segment_bytes=40000", "retention.max_bytes=200000", "retention.check_seconds=0.05"];
-    let mut cluster = Cluster::start(&retention);
+    let mut cluster = Cluster::start(&RETENTION);
     let tenant = cluster.nodes[0].tenant("shop");
     cluster.nodes[0].publish(&tenant, "/queue/kept", "old");
     churn(&cluster.nodes[0], &tenant, 40);
@@ -132,6 +134,69 @@ fn a_backup_or_a_last_survivor_founds_a_new_cluster_that_the_old_nodes_cannot_en
     assert_eq!(pluck(&new.status(1)["nodes"], "id"), [4, 5]);
     assert_eq!(bodies(&new.nodes[1], &tenant), ["one"]);
     new.assert_replicas_agree();
+}
+
+#[test]
+fn a_survivor_that_lagged_on_one_shard_blames_no_later_client_for_what_lost_ones_did() {
+    let mut node = Broker::start(&["cluster.peer=127.0.0.1:0"]);
+    eventually("it led every shard", || node.call("", "GET", "/readyz", "").status == 200);
+    let (early, late) = (node.tenant("early"), node.tenant("late"));
+    node.terminate();
+    let (shard, stale) = (node.data.join("log/shard-0001"), copy_of(&[node.data.join("log/shard-0001")]));
+    // A session's record is on the shard that its port picks.
+    let work = |node: &Broker, tenant| {
+        for number in 0..60 {
+            node.stomp(tenant).publish(&format!("/queue/q{number}"), "body");
+        }
+    };
+    node.start_again();
+    work(&node, &early);
+    node.terminate();
+    std::fs::remove_dir_all(&shard).unwrap();
+    std::fs::rename(stale.path().join("shard-0001"), &shard).unwrap();
+    std::fs::remove_dir_all(node.data.join("cluster")).unwrap();
+    node.start_again();
+    work(&node, &late);
+    node.terminate();
+
+    let lines = node.replay(&[]);
+    let actors = |tenant: &str, kind: &str| {
+        let meant = lines.iter().filter(|line| line["tenant"] == tenant && line["kind"] == kind);
+        meant.map(|line| line["actor"].as_str().unwrap()).collect::<Vec<_>>()
+    };
+    let lost = actors("early", "published").into_iter().filter(|actor| actor.starts_with("001")).max();
+    let first_new = actors("late", "connected").into_iter().filter(|actor| actor.starts_with("001")).min();
+    assert!(lost.unwrap() < first_new.unwrap(), "{lost:?} and {first_new:?}");
+    audit(&node.data, &["verify"]).unwrap();
+}
+
+#[test]
+fn a_leader_whose_base_has_rotted_says_so_and_lets_another_serve_the_copy() {
+    let mut cluster = Cluster::start(&RETENTION);
+    let tenant = cluster.nodes[0].tenant("shop");
+    cluster.nodes[0].publish(&tenant, "/queue/kept", "old");
+    churn(&cluster.nodes[0], &tenant, 40);
+    let holds_it =
+        |path: &PathBuf| std::fs::read(path).is_ok_and(|it| it.windows(5).any(|it| it == b"\"old\""));
+    let mut rotten = None;
+    eventually("each node had kept the message past a cut", || {
+        let kept: Option<Vec<_>> =
+            cluster.nodes.iter().map(|node| files(&node.data, ".kept").into_iter().find(holds_it)).collect();
+        rotten = kept;
+        rotten.is_some()
+    });
+    let name = rotten.as_ref().unwrap()[0].parent().unwrap().file_name().unwrap().to_str().unwrap();
+    let leader = cluster.leader(name["shard-".len()..].parse().unwrap());
+    let path = &rotten.as_ref().unwrap()[leader];
+    let mut bytes = std::fs::read(path).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    std::fs::write(path, bytes).unwrap();
+
+    cluster.join();
+    eventually("the new node voted", || cluster.status(3)["nodes"][3]["voter"] == true);
+    assert!(cluster.nodes[leader].errors().contains("a follower needs what is damaged here"));
+    assert!(files(&cluster.nodes[3].data, ".kept").iter().any(holds_it));
 }
 
 #[test]
