@@ -29,7 +29,7 @@ pub fn value(bytes: &[u8]) -> Result<&RawValue, JsonError> {
 /// Reads an object into a struct. On its own, serde would take an array for one as well.
 pub fn object<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, JsonError> {
     let text = text(bytes)?;
-    if !text.trim_start().starts_with('{') {
+    if !text.starts_with('{') && !text.trim_start().starts_with('{') {
         return Err(JsonError::NotAnObject);
     }
     // Tracking the path costs time, so it is done only to explain an error.
@@ -86,6 +86,10 @@ pub fn scalar(value: &RawValue) -> Option<Cow<'_, str>> {
 
 pub fn to_vec(value: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(value).expect("our own types have only string keys")
+}
+
+pub fn push(out: &mut Vec<u8>, value: &impl Serialize) {
+    serde_json::to_writer(out, value).expect("our own types have only string keys");
 }
 
 /// An object that has members, with `"late": true` as its last.

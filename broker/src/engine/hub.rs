@@ -147,10 +147,10 @@ impl Hub {
             (0..).map(CoreIndex).zip(self.parcels.iter_mut().zip(&mut self.effects))
         {
             if !parcel.is_empty() {
-                driver.post(core, Mail::Orders(std::mem::take(parcel)));
+                driver.post(core, Mail::Orders(take_leaving_room(parcel)));
             }
             if !effects.is_empty() {
-                driver.post(core, Mail::Effects(std::mem::take(effects)));
+                driver.post(core, Mail::Effects(take_leaving_room(effects)));
             }
         }
         self.errands.drain(..).for_each(|errand| driver.call_out(errand));
@@ -285,4 +285,10 @@ impl Host for Hub {
         let token = Authority::new(&self.keyring.authority_seed).invite(peers, self.random.random());
         (token.text(), self.invite_fingerprint(&token.credential.certificate))
     }
+}
+
+/// The next turn likely has as much, and growing in steps would copy it several times.
+fn take_leaving_room<T>(items: &mut Vec<T>) -> Vec<T> {
+    const MAX_BYTES: usize = 256 * 1024;
+    std::mem::replace(items, Vec::with_capacity((items.len() * 5 / 4).min(MAX_BYTES / size_of::<T>())))
 }

@@ -201,7 +201,11 @@ impl<'a> Engine<'a> {
         }
         let link = &mut self.links[token.0];
         let part = &mut self.parts[link.part];
-        match part.open(link.place, self.plan.patience) {
+        // Opening blocks, and what it waits for is the server.
+        let began = self.meter.clock.now();
+        let opened = part.open(link.place, self.plan.patience);
+        self.meter.note_wait(began, false);
+        match opened {
             Ok(connection) => connection.register(self.poll.registry(), token)?,
             Err(error) if self.plan.reconnects => {
                 self.next_attempt_at = self.meter.clock.now() + TICK.as_nanos() as u64;

@@ -74,7 +74,8 @@ impl<'a> Address<'a> {
 
     /// What follows the kind of client in a mailbox's address.
     pub fn owner(self) -> &'a str {
-        self.text.splitn(4, '/').nth(3).unwrap_or_default()
+        let Class::Mailbox(client) = self.class else { return "" };
+        &self.text["/queue/".len() + client.name().len() + 1..]
     }
 
     /// The shard that a message for this address goes to. The hash is part of the stored format.
@@ -126,12 +127,15 @@ impl<'a> Address<'a> {
 
 impl Client {
     pub fn mailbox(self, owner: &str) -> String {
-        let kind = match self {
+        format!("/queue/{}/{owner}", self.name())
+    }
+
+    fn name(self) -> &'static str {
+        match self {
             Self::Terminal => "terminal",
             Self::Device => "device",
             Self::Pos => "pos",
-        };
-        format!("/queue/{kind}/{owner}")
+        }
     }
 }
 

@@ -324,26 +324,30 @@ impl Till {
 
     fn deliver(&mut self, cx: &mut Context<'_>, to: SubscriptionNumber, message: &Message<'_>) {
         let is_call = message.kind == CALL_KIND;
-        let (_, method) = stored_headers(message.head).next().unwrap_or_default();
+        let method = || stored_headers(message.head).next().unwrap_or_default().1;
         match message.kind {
             // The deadline passed while the delivery was being logged.
             CALL_KIND if cx.host.wall() > message.expires_at => {}
             TIMEOUT_KIND => {
-                self.send(cx, &messages::response((message.label, &method), (), TIME_LIMIT_EXPIRED))
+                self.send(cx, &messages::response((message.label, &method()), (), TIME_LIMIT_EXPIRED))
             }
             ANSWER_KIND => {
                 let Returned { result, error } = json::object(message.body).unwrap_or_default();
-                self.send(cx, &messages::response((message.label, &method), result, error));
+                self.send(cx, &messages::response((message.label, &method()), result, error));
             }
-            _ => match Invocation::read(message.body) {
-                Some(Invocation { method, args: Some(args) }) => {
-                    self.send(cx, &messages::request(is_call.then_some(message.label), &method, args))
-                }
-                Some(Invocation { method, args: None }) => {
-                    self.send(cx, &messages::request(is_call.then_some(message.label), &method, [(); 0]))
-                }
-                None => return cx.settle(message.id, Verdict::Discard, self.mailbox.scope()),
-            },
+            _ => {
+                let Some(Invocation { method, args }) = Invocation::read(message.body) else {
+                    return cx.settle(message.id, Verdict::Discard, self.mailbox.scope());
+                };
+                let uuid = is_call.then_some(message.label);
+                let head = |out: &mut Vec<u8>| messages::push_request_head(out, uuid, &method);
+                self.spoke_at = cx.host.now();
+                cx.wire.send_parts(
+                    Opcode::Text,
+                    (70, head),
+                    [args.map_or("[]", RawValue::get).as_bytes(), b"}"],
+                );
+            }
         }
         cx.mark(to, message, !is_call);
     }

@@ -25,7 +25,8 @@ pub(super) struct Incoming<'a> {
 /// The body of a message in a till's mailbox.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Invocation<'a> {
-    pub(super) method: String,
+    #[serde(borrow)]
+    pub(super) method: Cow<'a, str>,
     #[serde(borrow)]
     pub(super) args: Option<&'a RawValue>,
 }
@@ -91,14 +92,18 @@ pub(super) fn auth_response(error: Option<Error>) -> Vec<u8> {
 }
 
 pub(super) fn request(uuid: Option<&str>, method: &str, args: impl Serialize) -> Vec<u8> {
-    #[derive(Serialize)]
-    struct Request<'a, T> {
-        r#type: &'static str,
-        uuid: Option<&'a str>,
-        method: &'a str,
-        args: T,
-    }
-    json::to_vec(&Request { r#type: "method-call-request", uuid, method, args })
+    let mut out = Vec::new();
+    push_request_head(&mut out, uuid, method);
+    [out, json::to_vec(&args), b"}".into()].concat()
+}
+
+/// A request up to its arguments. Those and a brace complete it.
+pub(super) fn push_request_head(out: &mut Vec<u8>, uuid: Option<&str>, method: &str) {
+    out.extend_from_slice(br#"{"type":"method-call-request","uuid":"#);
+    json::push(out, &uuid);
+    out.extend_from_slice(br#","method":"#);
+    json::push(out, &method);
+    out.extend_from_slice(br#","args":"#);
 }
 
 /// The call that tells a till that one of its messages cannot be used.

@@ -37,7 +37,7 @@ pub fn call(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Step, Problem
     if !(1..=MAX_UUID_BYTES).contains(&uuid.len()) {
         return Err(Problem::new(400, format!("`uuid` has 1 to {MAX_UUID_BYTES} bytes")));
     }
-    let body = &json::to_vec(&Invocation { method: method.clone(), args });
+    let body = &json::to_vec(&Invocation { method: method.as_str().into(), args });
     rules::writable(cx, &mailbox.text, body)?;
     let label = uuid.clone();
     let message = Publication {
