@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
@@ -19,7 +20,8 @@ use crate::Plan;
 const TICK: Duration = Duration::from_millis(10);
 const OBSERVE_NANOS: u64 = 100_000_000;
 /// Waking takes long enough to show in a latency, so the last stretch before a scheduled send is not slept.
-const SPIN_NANOS: u64 = 150_000;
+/// It is short: a virtual CPU that never rests for long uses up its quota, and the host then pauses the server too.
+const SPIN_NANOS: u64 = 25_000;
 const EVENTS_PER_POLL: usize = 1024;
 
 pub struct Engine<'a> {
@@ -56,6 +58,8 @@ impl<'a> Engine<'a> {
         let links = parts.iter().enumerate().flat_map(|(index, part)| {
             part.places().map(move |place| Link { part: index, place, is_in_ready: false, was_open: false })
         });
+        // By default the kernel may add 50 µs to this thread's sleeps.
+        rustix::thread::set_current_timer_slack(Some(NonZeroU64::MIN))?;
         Ok(Self {
             links: links.collect(),
             parts,
@@ -263,5 +267,12 @@ impl<'a> Engine<'a> {
             part.work.progress_at = now;
         }
         Ok(())
+    }
+}
+
+/// A process that this thread starts later would inherit its timer slack.
+impl Drop for Engine<'_> {
+    fn drop(&mut self) {
+        let _ = rustix::thread::set_current_timer_slack(None);
     }
 }
