@@ -1,4 +1,4 @@
-//! The steps of a message's path, each alone. `cargo bench` runs them.
+//! The steps of a message's path, each alone. `cargo bench --bench steps` runs them.
 
 use std::hint::black_box;
 use std::sync::Arc;

@@ -1,6 +1,7 @@
 //! The target for the log: the golden files, damaged or forged, go through a start and each audit command.
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
@@ -37,7 +38,13 @@ pub fn recovery(input: &[u8]) {
         let Some(offset) = usize::from(u16::from_be_bytes([high, low])).checked_rem(bytes.len()) else {
             continue;
         };
-        is_only_rot &= action % 8 == 0 && path.extension().is_some_and(|it| it == "seg" || it == "kept");
+        // A replica's reserved space is beyond what is committed, where no audit looks.
+        let is_covered = match path.extension().and_then(|it| it.to_str()) {
+            Some("seg") => batch_around(&sound[usize::from(file) % sound.len()].1, offset)
+                .is_some_and(|it| it.contains(&offset)),
+            other => other == Some("kept"),
+        };
+        is_only_rot &= action % 8 == 0 && is_covered;
         match action % 8 {
             0 => bytes[offset] ^= value,
             1 => bytes.truncate(offset),
@@ -63,7 +70,7 @@ fn audit(image: &Image) -> bool {
     let Ok(Some(log)) = Log::open(Arc::new(rig::disk_with(image)), Path::new("/data/log")) else {
         return false;
     };
-    let log = log.with_archive(Some(Path::new("/data/archive")));
+    let log = log.with_archive(Some(Path::new("/data/archive"))).only_committed();
     let window =
         Selection { tenant: None, address: None, window: Timestamp(1)..Timestamp::NEVER, follows: false };
     let _ = audit::replay(&log, (&window, Format::Jsonl), sink, (|| Timestamp(0), hidden));
@@ -82,12 +89,17 @@ fn audit(image: &Image) -> bool {
 
 /// Makes the batch around `offset` pass for one that was written so.
 fn mend_checksum(segment: &mut [u8], offset: usize) -> Option<()> {
-    let start =
-        (0..=offset / 512).rev().map(|sector| sector * 512).find(|&at| segment[at..].starts_with(b"TWLB"))?;
-    let length = u32::from_le_bytes(*segment.get(start + 60..)?.first_chunk()?) as usize;
-    let checksum = crc32fast::hash(segment.get(start + 8..start + length)?);
+    let Range { start, end } = batch_around(segment, offset)?;
+    let checksum = crc32fast::hash(segment.get(start + 8..end)?);
     segment[start + 4..start + 8].copy_from_slice(&checksum.to_le_bytes());
     Some(())
+}
+
+/// The last one that starts at or before `offset`.
+fn batch_around(segment: &[u8], offset: usize) -> Option<Range<usize>> {
+    let starts_batch = |&at: &usize| segment.get(at..).is_some_and(|rest| rest.starts_with(b"TWLB"));
+    let start = (0..=offset / 512).rev().map(|sector| sector * 512).find(starts_batch)?;
+    Some(start..start + u32::from_le_bytes(*segment.get(start + 60..)?.first_chunk()?) as usize)
 }
 
 fn read(from: &Path, to: &Path) -> Image {

@@ -192,5 +192,7 @@ pub fn settings() -> Seeds {
 }
 
 pub fn recovery() -> Seeds {
-    (0..8).map(|action| vec![action, action, 4 + action, 2, 130, 1]).chain([vec![0], vec![1]]).collect()
+    // The last two flip a bit in a replica's last batch, and in the reserved space after it.
+    let others = [vec![0], vec![1], vec![0, 0, 0x6c, 0x64, 0x6c, 1], vec![0, 0, 0xf8, 0xf8, 0xf4, 1]];
+    (0..8).map(|action| vec![action, action, 4 + action, 2, 130, 1]).chain(others).collect()
 }
