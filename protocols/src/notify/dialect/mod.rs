@@ -140,7 +140,7 @@ impl Dialect for Notify {
             }
             (Self::Open(mut browser), _) => {
                 browser.check_expiry(cx);
-                browser.channels.handle_outcome(cx, &outcome);
+                browser.channels.handle_outcome(cx, outcome);
                 Self::Open(browser)
             }
             (other, _) => other,
